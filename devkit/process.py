@@ -1,0 +1,124 @@
+"""Child processes, ports for them, and waiting for what they do."""
+
+import itertools
+import random
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Self, TypeVar
+
+import requests
+
+T = TypeVar("T")
+
+LOOPBACK = "127.0.0.1"
+
+# Below the range that the kernel gives to outgoing connections, so that none of
+# those takes a port between our choosing it and a child's binding it.
+_PORTS = itertools.cycle(random.sample(range(15000, 32000), 17000))
+
+
+def free_port() -> int:
+    while True:
+        port = next(_PORTS)
+        with socket.socket() as probe:
+            try:
+                probe.bind((LOOPBACK, port))
+            except OSError:
+                continue
+        return port
+
+
+def listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
+
+
+def wait_until(condition: Callable[[], T | None], what: str, timeout: float = 20) -> T:
+    """Poll until `condition` gives something true, and return that."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout} s for {what}")
+        time.sleep(0.02)
+    return result
+
+
+def local_get(port: int, path: str) -> requests.Response:
+    """GET from a child, whatever proxy the environment names."""
+    with requests.Session() as session:
+        session.trust_env = False
+        return session.get(f"http://{LOOPBACK}:{port}{path}", timeout=10)
+
+
+class Process:
+    """A running child whose output is added to `log_file`."""
+
+    def __init__(
+        self,
+        command: Sequence[str | Path],
+        log_file: Path,
+        *,
+        env: Mapping[str, str] | None = None,
+        cwd: Path | None = None,
+    ) -> None:
+        self._name = Path(command[0]).name
+        self._log_file = log_file
+        with log_file.open("ab") as log:
+            self._child = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=env,
+                cwd=cwd,
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def pid(self) -> int:
+        return self._child.pid
+
+    @property
+    def running(self) -> bool:
+        return self._child.poll() is None
+
+    @property
+    def log(self) -> str:
+        return self._log_file.read_text(errors="replace")
+
+    def wait_for(
+        self, condition: Callable[[], object], what: str, timeout: float = 30
+    ) -> None:
+        """Wait for the child to get somewhere. If it does not, stop it and say why."""
+        try:
+            wait_until(lambda: not self.running or condition(), what, timeout)
+            if not self.running:
+                raise RuntimeError(f"{self._name} exited with {self.wait()}")
+        except BaseException as error:
+            self.stop()
+            error.add_note(self.log[-4000:])
+            raise
+
+    def send(self, number: signal.Signals) -> None:
+        self._child.send_signal(number)
+
+    def wait(self, timeout: float = 20) -> int:
+        return self._child.wait(timeout)
+
+    def stop(self, number: signal.Signals = signal.SIGTERM) -> int:
+        """End the child, by force if it lingers, and return its exit status."""
+        self.send(number)
+        try:
+            return self.wait()
+        except subprocess.TimeoutExpired:
+            self._child.kill()
+            return self.wait()

@@ -1,0 +1,38 @@
+"""Where the binary and the tools from `scripts/install-tools` are."""
+
+import os
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+TOOLS = Path(os.environ.get("REANA_AUTHZ_TOOLS") or ROOT / ".tools").absolute()
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR") or ROOT / "target").absolute()
+
+
+def binary() -> Path:
+    """The reana-authz to run: $REANA_AUTHZ_BIN, or else cargo's debug build."""
+    path = os.environ.get("REANA_AUTHZ_BIN") or TARGET / "debug" / "reana-authz"
+    return _existing(Path(path).absolute(), "make build")
+
+
+def envoy() -> Path:
+    return _installed("venv/bin/envoy", "demo")
+
+
+def reana(series: str) -> Path:
+    """The `bin` directory of the environment with reana-db "0.9" or "0.95"."""
+    return _installed(f"reana-{series}/bin", f"reana-{series}")
+
+
+def oidc() -> Path:
+    """The directory that holds the `node_modules` of tests/oidc."""
+    return _installed("oidc/node_modules", "oidc").parent
+
+
+def _installed(path: str, component: str) -> Path:
+    return _existing(TOOLS / path, f"scripts/install-tools {component}")
+
+
+def _existing(path: Path, remedy: str) -> Path:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is missing; run `{remedy}`")
+    return path

@@ -1,0 +1,242 @@
+# Envoy in front of REANA, asking reana-authz about every request.
+#
+# The tests and `make demo` run this file with nothing changed but addresses.
+# To deploy it:
+#   1. Set the four addresses under `clusters`.
+#   2. Terminate TLS here or in front of here; see `transport_socket`.
+#   3. Let nothing but this proxy reach REANA's server, which trusts the
+#      x-reana-user-* headers, or reana-authz's gRPC port.
+#   4. Keep Envoy's own log level at info or above: debug prints credentials.
+
+admin:
+  # It can stop Envoy and has no authentication, so it stays on loopback.
+  address:
+    socket_address: { address: 127.0.0.1, port_value: 9901 }
+
+overload_manager:
+  resource_monitors:
+    - name: envoy.resource_monitors.global_downstream_max_connections
+      typed_config:
+        "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
+        max_active_downstream_connections: 20000
+
+static_resources:
+  listeners:
+    - name: reana
+      address:
+        socket_address: { address: 0.0.0.0, port_value: 8080 }
+      filter_chains:
+        # Tokens must not cross a network in the clear. As it stands, this listener
+        # is for use behind a load balancer that terminates TLS; set
+        # `xff_num_trusted_hops` below to match. To terminate TLS here instead, add
+        # this beside `filters`:
+        #
+        # transport_socket:
+        #   name: envoy.transport_sockets.tls
+        #   typed_config:
+        #     "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext
+        #     common_tls_context:
+        #       alpn_protocols: [h2, http/1.1]
+        #       tls_certificates:
+        #         - certificate_chain: { filename: /etc/envoy/tls/tls.crt }
+        #           private_key: { filename: /etc/envoy/tls/tls.key }
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: reana
+
+                # Believe X-Forwarded-For and -Proto from this many proxies in front.
+                use_remote_address: true
+                xff_num_trusted_hops: 0
+
+                # The router, reana-authz and REANA all see the same path. %2F stays,
+                # as it can be part of a file name.
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: KEEP_UNCHANGED
+
+                # Room for a 32 KiB token, the most that reana-authz takes, in both
+                # the header and the query.
+                max_request_headers_kb: 80
+                common_http_protocol_options:
+                  # uWSGI reads x_reana_user_id as x-reana-user-id. reana-authz removes
+                  # such spellings too.
+                  headers_with_underscores_action: DROP_HEADER
+                  idle_timeout: 600s
+                http2_protocol_options:
+                  max_concurrent_streams: 100
+
+                # An upload or a download may take any time, as long as it moves.
+                request_headers_timeout: 30s
+                stream_idle_timeout: 600s
+
+                # A WebSocket is checked once, at its handshake.
+                upgrade_configs:
+                  - upgrade_type: websocket
+
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        # REANA's clients put tokens in the query, so neither the query
+                        # nor the Referer is logged.
+                        json_format:
+                          time: "%START_TIME%"
+                          request_id: "%REQ(X-REQUEST-ID)%"
+                          client: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"
+                          method: "%REQ(:METHOD)%"
+                          path: "%PATH(NQ:PATH)%"
+                          status: "%RESPONSE_CODE%"
+                          details: "%RESPONSE_CODE_DETAILS%"
+                          user_id: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:user_id)%"
+                          reason: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:reason)%"
+                          upstream: "%UPSTREAM_CLUSTER%"
+                          duration_ms: "%DURATION%"
+                          bytes_received: "%BYTES_RECEIVED%"
+                          bytes_sent: "%BYTES_SENT%"
+
+                # When reana-authz does not answer, refuse in the shape that it would:
+                # REANA's clients print `message`. Its own denials pass unchanged.
+                local_reply_config:
+                  mappers:
+                    - filter:
+                        extension_filter:
+                          name: envoy.access_loggers.extension_filters.cel
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
+                            expression: response.code_details == 'ext_authz_error'
+                      headers_to_add:
+                        - header: { key: retry-after, value: "5" }
+                        - header: { key: cache-control, value: no-store }
+                      body_format_override:
+                        json_format:
+                          code: authz_unavailable
+                          message: REANA cannot check your credentials just now. Try again in a moment.
+                          request_id: "%REQ(X-REQUEST-ID)%"
+
+                http_filters:
+                  # Never switch this filter off for a route: that route would keep the
+                  # identity headers that a client sends. reana-authz knows which routes
+                  # are public.
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      failure_mode_allow: false
+                      status_on_error: { code: ServiceUnavailable }
+                      grpc_service:
+                        envoy_grpc:
+                          cluster_name: authz
+                          # The default is the cluster's name, which need not be a valid host.
+                          authority: reana-authz
+                        # Above reana-authz's `decision.timeout` of 2 s, so that its own 503,
+                        # which says what is wrong, arrives first.
+                        timeout: 3s
+                        # A check is safe to repeat. This covers the time between the death of
+                        # a replica and the health check that notices it.
+                        retry_policy:
+                          retry_on: connect-failure,refused-stream,reset
+                          num_retries: 2
+                          retry_back_off: { base_interval: 0.01s, max_interval: 0.1s }
+                          retry_host_predicate:
+                            - name: envoy.retry_host_predicates.previous_hosts
+                              typed_config:
+                                "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+                          host_selection_retry_max_attempts: 3
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                      suppress_envoy_headers: true
+
+                route_config:
+                  virtual_hosts:
+                    - name: reana
+                      domains: ["*"]
+                      routes:
+                        - match: { path_separated_prefix: /api/authz }
+                          route: { cluster: authz_api }
+                        - match: { path: /api/.well-known/openid-configuration }
+                          route: { cluster: authz_api }
+                        # 0s lifts Envoy's limit of 15 s on a whole response.
+                        - match: { path_separated_prefix: /api }
+                          route: { cluster: reana_server, timeout: 0s }
+                        - match: { path_separated_prefix: /oauth }
+                          route: { cluster: reana_server, timeout: 60s }
+                        - match: { prefix: / }
+                          route: { cluster: reana_ui }
+
+  clusters:
+    # Every address that the name resolves to is a replica. In Kubernetes, name a
+    # headless Service: a cluster IP would pin all checks to one pod.
+    - name: authz
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 0.5s
+      load_assignment:
+        cluster_name: authz
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: reana-authz, port_value: 9001 }
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options:
+              connection_keepalive: { interval: 30s, timeout: 5s }
+      # A replica that is told to stop fails this check, and serves on for
+      # `listen.drain` (5 s) while Envoy takes it out.
+      health_checks:
+        - grpc_health_check: { authority: reana-authz }
+          timeout: 1s
+          interval: 1s
+          no_traffic_interval: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+      common_lb_config:
+        # Ask unhealthy replicas only when there is no other. They may still know
+        # the user, and otherwise they say what is wrong.
+        healthy_panic_threshold: { value: 1 }
+      circuit_breakers:
+        thresholds:
+          # The default of 3 retries at a time is too few when a replica dies.
+          - max_retries: 1024
+
+    - name: authz_api
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 2s
+      load_assignment:
+        cluster_name: authz_api
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: reana-authz, port_value: 9002 }
+
+    - name: reana_server
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: reana_server
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: reana-server, port_value: 80 }
+
+    - name: reana_ui
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: reana_ui
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: reana-ui, port_value: 80 }

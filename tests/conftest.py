@@ -1,0 +1,38 @@
+import contextlib
+
+import pytest
+
+from devkit.issuer import Issuer
+from support import Stack, trusting
+
+
+@pytest.fixture(scope="session")
+def issuer():
+    """Shared by all tests. One that needs faults or counts starts its own."""
+    with Issuer() as issuer:
+        yield issuer
+
+
+@pytest.fixture(scope="session")
+def stack(issuer, tmp_path_factory):
+    """Shared by all tests: default settings, SQLite, the users of `issuer`."""
+    config = {"issuers": [trusting(issuer)]}
+    with Stack(tmp_path_factory.mktemp("stack"), config) as stack:
+        yield stack
+
+
+@pytest.fixture
+def running():
+    """Enters a context manager, and leaves it when the test ends."""
+    with contextlib.ExitStack() as parts:
+        yield parts.enter_context
+
+
+@pytest.fixture
+def start_stack(running, tmp_path_factory):
+    """Starts a `Stack` that lasts for one test."""
+
+    def start(config, **options):
+        return running(Stack(tmp_path_factory.mktemp("stack"), config, **options))
+
+    return start
