@@ -1,0 +1,53 @@
+# REANA_AUTHZ_TOOLS  where the pinned tools are installed
+# REANA_AUTHZ_BIN    a binary to run instead of building one
+# PYTEST_ARGS        for example "-k envoy -x"
+REANA_AUTHZ_TOOLS ?= $(CURDIR)/.tools
+export REANA_AUTHZ_TOOLS
+
+VENV := $(REANA_AUTHZ_TOOLS)/venv/bin
+JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
+
+.PHONY: help build demo test test-unit test-black-box lint lint-rust lint-scripts
+# The installers share one virtual environment.
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s%s\n", $$1, $$2 }' Makefile
+
+build: ## Build the debug binary
+ifndef REANA_AUTHZ_BIN
+	@scripts/install-tools build
+	cargo build --locked
+endif
+
+demo: build ## Run the service behind Envoy, until Ctrl-C
+	@scripts/install-tools demo
+	@"$(VENV)/python" -m devkit.demo
+
+test: test-unit test-black-box ## Run all tests
+
+test-unit: ## Run the Rust tests
+	@scripts/install-tools build
+	cargo test --locked
+
+test-black-box: build ## Test the binary with real Envoy, PostgreSQL and reana-db
+	@scripts/install-tools test postgres reana-0.9 reana-0.95 oidc
+	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
+
+lint: lint-rust lint-scripts ## Run all linters and type checkers
+
+lint-rust: ## Run rustfmt and clippy
+	@scripts/install-tools build rust-lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+lint-scripts: ## Check the Python, shell and JavaScript
+	@scripts/install-tools lint
+	"$(VENV)/ruff" format --check devkit tests
+	"$(VENV)/ruff" check devkit tests
+	"$(VENV)/mypy"
+	"$(VENV)/shellcheck" scripts/install-tools .ci/run
+	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
+		tests/oidc/*.js scripts/js-lint/*.js
+	"$(JS_LINT)/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --skipLibCheck \
+		--module nodenext --typeRoots "$(JS_LINT)/node_modules/@types" tests/oidc/*.js
