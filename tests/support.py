@@ -6,6 +6,9 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
 from devkit.echo import Echo
 from devkit.envoy import Envoy
 from devkit.process import LOOPBACK
@@ -130,3 +133,16 @@ class Stack:
     def metric(self, name, /, **labels):
         """A metric's sum over all replicas."""
         return sum(replica.metric(name, **labels) for replica in self.replicas)
+
+
+def grpc_channel(service):
+    address = f"{LOOPBACK}:{service.grpc_port}"
+    return grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
+
+
+def grpc_health(service, name=""):
+    """What grpc.health.v1 says, such as "SERVING"."""
+    with grpc_channel(service) as channel:
+        request = health_pb2.HealthCheckRequest(service=name)
+        response = health_pb2_grpc.HealthStub(channel).Check(request, timeout=10)
+    return response.ServingStatus.Name(response.status)

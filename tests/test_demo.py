@@ -1,0 +1,99 @@
+"""`make demo`, run and stopped as from a terminal."""
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from devkit import tools
+from devkit.process import listening, wait_until
+from devkit.service import environment
+
+
+class Demo:
+    """Runs in a process group of its own, like a shell's foreground job."""
+
+    def __init__(self, log_file):
+        self._log_file = log_file
+        settings = {
+            "REANA_AUTHZ_BIN": str(tools.binary()),
+            "REANA_AUTHZ_TOOLS": str(tools.TOOLS),
+            "MAKEFLAGS": "",
+        }
+        with log_file.open("w") as log:
+            self.make = subprocess.Popen(
+                ["make", "demo"],
+                cwd=tools.ROOT,
+                env=environment(settings),
+                stdout=log,
+                stderr=log,
+                process_group=0,
+            )
+
+    @property
+    def output(self):
+        return self._log_file.read_text()
+
+    def send(self, number):
+        """Signal the whole job. False if none of it is left."""
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.make.pid, number)
+            return True
+        return False
+
+
+@pytest.fixture
+def demo(tmp_path):
+    demo = Demo(tmp_path / "demo.log")
+    try:
+        wait_until(
+            lambda: "Press Ctrl-C" in demo.output or demo.make.poll() is not None,
+            "the demo to start",
+            timeout=60,
+        )
+        assert demo.make.poll() is None, demo.output
+        yield demo
+    finally:
+        demo.send(signal.SIGTERM)
+        demo.make.wait(30)
+
+
+def test_demo_shows_an_allow_a_refusal_and_curl_lines_that_work(demo):
+    user_id = re.search(r"x-reana-user-id: ([0-9a-f-]{36})\n", demo.output)[1]
+    assert "refused: 401" in demo.output
+    assert "invalid_token" in demo.output
+
+    assignment = re.search(r"TOKEN=\S+", demo.output)[0]
+    header, query, anonymous, forged, metrics = (
+        subprocess.check_output(
+            ["sh", "-c", f"{assignment}\n{line}"], env=environment(), text=True
+        )
+        for line in re.findall(r"^  (curl .*)", demo.output, re.MULTILINE)
+    )
+    assert user_id in header
+    assert user_id in query
+    assert "missing_credentials" in anonymous
+    assert '"target": "/api/ping"' in forged
+    assert "forged" not in forged
+    assert 'verdict="allow"' in metrics
+
+
+def test_ctrl_c_leaves_no_process_port_or_file(demo):
+    ports = {int(port) for port in re.findall(r"127\.0\.0\.1:(\d+)", demo.output)}
+    directory = Path(re.search(r"Files +(.+) \(", demo.output)[1])
+    assert ports
+    assert all(map(listening, ports))
+    assert directory.is_dir()
+
+    demo.send(signal.SIGINT)
+    demo.make.wait(30)
+
+    wait_until(lambda: not demo.send(0), "the last process to end")
+    assert not any(map(listening, ports))
+    assert not directory.exists()
+    assert "Stopped." in demo.output
+    assert "Traceback" not in demo.output
