@@ -1,0 +1,213 @@
+"""A PostgreSQL cluster of our own, with databases made by the real reana-db."""
+
+import contextlib
+import itertools
+import os
+import pwd
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import psycopg
+
+from devkit import tools
+from devkit.process import free_port
+
+#: The installed versions of reana-db, and the REANA series of each.
+REANA_DB = {"0.9.5": "0.9", "0.95.0a13": "0.95"}
+USER = "reana"
+PASSWORD = "test-database-password"
+SECRET_KEY = "test-secret"
+
+Row = tuple[Any, ...]
+
+
+def _server_directory() -> Path:
+    """Where initdb and pg_ctl are. Debian keeps them off the PATH."""
+    if on_path := shutil.which("initdb"):
+        return Path(on_path).resolve().parent
+    packaged = list(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    if not packaged:
+        raise FileNotFoundError("initdb not found: install the PostgreSQL server")
+    return max(packaged, key=lambda path: float(path.parts[-3])).parent
+
+
+def _run(command: Sequence[str | Path], **options: Any) -> str:
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=120, check=False, **options
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stdout}{done.stderr}")
+    return str(done.stdout)
+
+
+class Postgres:
+    """A temporary cluster on loopback. Under root, it runs as `nobody`."""
+
+    def __init__(self) -> None:
+        self._programs = _server_directory()
+        self._account = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
+        self._templates: dict[str, str] = {}
+        self._numbers = itertools.count()
+        self.port = free_port()
+        self._maintenance = Database(self, "postgres", None)
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as cleanup:
+            self._home = Path(tempfile.mkdtemp(prefix="reana-authz-postgres-"))
+            cleanup.callback(shutil.rmtree, self._home)
+            self._initialise()
+            self.start()
+            cleanup.callback(self.stop)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def start(self) -> None:
+        """Start the server, and wait until it takes connections."""
+        self._program("pg_ctl", "start", "--wait", "-D", "data", "-l", "server.log")
+
+    def stop(self) -> None:
+        """Stop the server, cutting off its clients."""
+        if self._pid_file.exists():
+            self._program("pg_ctl", "stop", "--wait", "-D", "data", "-m", "fast")
+
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        """An outage in which connections are refused."""
+        self.stop()
+        try:
+            yield
+        finally:
+            self.start()
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """An outage in which connections stay open and get no answer."""
+        postmaster = int(self._pid_file.read_text().split()[0])
+        with contextlib.ExitStack() as thaw:
+            with self._maintenance.connect() as connection:
+                thaw.enter_context(_suspended(postmaster))
+                backends = connection.execute(
+                    "SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()"
+                ).fetchall()
+            for (pid,) in backends:
+                thaw.enter_context(_suspended(pid))
+            yield
+
+    def database(self, version: str | None) -> "Database":
+        """A new database as this version of reana-db makes it; empty for None."""
+        if version is None:
+            return self._create("template0", None)
+        if version not in self._templates:
+            template = self._create("template0", version)
+            template.reana_db("init")
+            template.reana_db("alembic", "init")
+            template.reana_db("quota", "create-default-resources")
+            self._templates[version] = template.name
+        return self._create(self._templates[version], version)
+
+    @property
+    def _pid_file(self) -> Path:
+        return self._home / "data" / "postmaster.pid"
+
+    def _create(self, template: str, version: str | None) -> "Database":
+        name = f"reana_{next(self._numbers)}"
+        self._maintenance.sql(f"CREATE DATABASE {name} TEMPLATE {template}")
+        return Database(self, name, version)
+
+    def _initialise(self) -> None:
+        password = self._home / "password"
+        password.write_text(PASSWORD)
+        if self._account:
+            for path in (self._home, password):
+                os.chown(path, self._account.pw_uid, self._account.pw_gid)
+        self._program(
+            "initdb",
+            "--pgdata=data",
+            f"--username={USER}",
+            "--pwfile=password",
+            "--auth=scram-sha-256",
+            "--encoding=UTF8",
+            "--locale=C",
+            "--no-sync",
+        )
+        with (self._home / "data" / "postgresql.conf").open("a") as settings:
+            settings.write(
+                "listen_addresses = '127.0.0.1'\n"
+                f"port = {self.port}\n"
+                "unix_socket_directories = ''\n"
+                "fsync = off\n"
+                "max_connections = 200\n"
+                # REANA stores UTC without a zone, so local time shows as a mistake.
+                "timezone = 'Asia/Tokyo'\n"
+            )
+
+    def _program(self, name: str, *arguments: str) -> None:
+        identity: dict[str, Any] = {}
+        if account := self._account:
+            identity = {
+                "user": account.pw_uid,
+                "group": account.pw_gid,
+                "extra_groups": [],
+            }
+        _run([self._programs / name, *arguments], cwd=self._home, **identity)
+
+
+@contextlib.contextmanager
+def _suspended(pid: int) -> Iterator[None]:
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGCONT)
+
+
+class Database:
+    """One database in the cluster, and the reana-db that made it."""
+
+    def __init__(self, server: Postgres, name: str, version: str | None) -> None:
+        self.name = name
+        self.version = version
+        self._address = f"{USER}:{PASSWORD}@127.0.0.1:{server.port}/{name}"
+        self.url = f"postgres://{self._address}"
+
+    def connect(self) -> psycopg.Connection[Row]:
+        """A connection that commits each statement."""
+        return psycopg.connect(self.url, autocommit=True, connect_timeout=10)
+
+    def sql(self, statement: str, *parameters: object) -> list[Row]:
+        """Run a statement with %s placeholders, and return its rows, if any."""
+        with self.connect() as connection:
+            cursor = connection.execute(statement, parameters or None)
+            return cursor.fetchall() if cursor.description else []
+
+    def python(self, code: str, env: Mapping[str, str] | None = None) -> str:
+        """Run code with reana-db pointed at this database; return its output."""
+        return self._reana("python", ["-c", code], env or {})
+
+    def reana_db(self, *arguments: str) -> str:
+        """Run the `reana-db` command on this database; return its output."""
+        return self._reana("reana-db", arguments, {})
+
+    def _reana(
+        self, program: str, arguments: Sequence[str], env: Mapping[str, str]
+    ) -> str:
+        if self.version is None:
+            raise ValueError("this database was not made by reana-db")
+        environment = {
+            "PATH": os.environ["PATH"],
+            "REANA_SQLALCHEMY_DATABASE_URI": f"postgresql+psycopg2://{self._address}",
+            "REANA_SECRET_KEY": SECRET_KEY,
+            **env,
+        }
+        path = tools.reana(REANA_DB[self.version]) / program
+        return _run([path, *arguments], env=environment)

@@ -1,0 +1,75 @@
+// The certified oidc-provider on loopback, issuing JWT access tokens for REANA.
+// Usage: node server.js PORT. Its login form takes any name and password.
+import { generateKeyPairSync, randomBytes } from "node:crypto";
+import { createRequire } from "node:module";
+import { pathToFileURL } from "node:url";
+
+// The packages are installed in the working directory, not beside this file.
+const installed = createRequire(`${process.cwd()}/`).resolve("oidc-provider");
+const { default: Provider } = await import(pathToFileURL(installed));
+
+const port = Number(process.argv[2]);
+
+// A resource is named urn:AUDIENCE:ALGORITHM.
+const DEFAULT_RESOURCE = "urn:reana:RS256";
+
+function signingKey(type, options) {
+  const { privateKey } = generateKeyPairSync(type, options);
+  return privateKey.export({ format: "jwk" });
+}
+
+function profile(accountId) {
+  return { email: `${accountId}@example.org`, email_verified: true };
+}
+
+const provider = new Provider(`http://127.0.0.1:${port}`, {
+  clients: [
+    {
+      client_id: "reana-cli",
+      application_type: "native",
+      token_endpoint_auth_method: "none",
+      redirect_uris: ["http://127.0.0.1/callback"],
+      grant_types: ["authorization_code", "refresh_token"],
+    },
+    {
+      client_id: "robot",
+      client_secret: "robot-secret",
+      redirect_uris: [],
+      response_types: [],
+      grant_types: ["client_credentials"],
+    },
+  ],
+  claims: { email: ["email", "email_verified"] },
+  cookies: { keys: [randomBytes(32).toString("hex")] },
+  jwks: {
+    keys: [
+      signingKey("rsa", { modulusLength: 2048 }),
+      signingKey("ec", { namedCurve: "P-256" }),
+      signingKey("ed25519"),
+    ],
+  },
+  findAccount: (_context, accountId) => ({
+    accountId,
+    claims: () => ({ sub: accountId, ...profile(accountId) }),
+  }),
+  extraTokenClaims: (_context, { accountId }) =>
+    accountId ? profile(accountId) : undefined,
+  features: {
+    clientCredentials: { enabled: true },
+    resourceIndicators: {
+      defaultResource: () => DEFAULT_RESOURCE,
+      useGrantedResource: () => true,
+      getResourceServerInfo: (_context, resource) => {
+        const [, audience, alg] = resource.split(":");
+        return {
+          audience,
+          scope: "workflows",
+          accessTokenFormat: "jwt",
+          jwt: { sign: { alg } },
+        };
+      },
+    },
+  },
+});
+
+provider.listen(port, "127.0.0.1");
