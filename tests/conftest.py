@@ -2,6 +2,7 @@ import contextlib
 
 import pytest
 
+from databases import postgres, reana_store, site, store, subject  # noqa: F401
 from devkit.issuer import Issuer
 from support import Stack, trusting
 
