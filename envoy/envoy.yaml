@@ -139,7 +139,9 @@ static_resources:
                         retry_policy:
                           retry_on: connect-failure,refused-stream,reset
                           num_retries: 2
-                          retry_back_off: { base_interval: 0.01s, max_interval: 0.1s }
+                          # Envoy also takes max_interval as the time limit of each attempt,
+                          # so it must not be below `timeout`.
+                          retry_back_off: { base_interval: 0.01s, max_interval: 3s }
                           retry_host_predicate:
                             - name: envoy.retry_host_predicates.previous_hosts
                               typed_config:

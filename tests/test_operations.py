@@ -136,7 +136,7 @@ def test_all_errors_come_at_once_with_their_line_and_the_nearest_key(check, issu
     ("contents", "word"),
     [
         ("", "issuers"),
-        ("[[issuers]\n", "1"),
+        ("[[issuers]\n", "line 1"),
         ('[[issuers]]\nissuer = "{url}"', "audiences"),
         ('[[issuers]]\nissuer = "{url}"\naudiences = []', "audiences"),
         ('[[issuers]]\nissuer = "http://iam.invalid"\naudiences = ["reana"]', "https"),
@@ -193,7 +193,7 @@ def test_environment_overrides_the_file(start_stack, issuer):
         "REANA_AUTHZ_ISSUERS__0__PROVISION": "true",
         "REANA_AUTHZ_UPSTREAM__MODE": "bearer",
         "REANA_AUTHZ_STORE__URL": "sqlite://overridden.db",
-        "REANA_AUTHZ_STORE__MAX_CONNECTIONS": "2",
+        "REANA_AUTHZ_STORE__MAX_CONNECTIONS": "5",
         # Kubernetes sets these for a Service called reana-authz.
         "REANA_AUTHZ_PORT": "tcp://127.0.0.1:9001",
         "REANA_AUTHZ_SERVICE_HOST": "127.0.0.1",
@@ -334,6 +334,6 @@ def test_check_in_flight_is_answered_before_the_exit(start_stack, running):
 
 
 def test_sigint_does_not_wait_for_the_drain(running, tmp_path, issuer):
-    config = {"issuers": [trusting(issuer)], "listen": {"drain": "1h"}}
+    config = {"issuers": [trusting(issuer)], "listen": {"drain": "5m"}}
     service = running(Service(tmp_path, config))
     assert service.process.stop(signal.SIGINT) == 0
