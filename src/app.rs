@@ -1,0 +1,127 @@
+//! Wiring, start-up and shutdown.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Config;
+use crate::decision::Engine;
+use crate::identity::Directory;
+use crate::server::{self, admin, api, ext_authz};
+use crate::store::{self, Store};
+use crate::telemetry;
+use crate::token::Verifier;
+
+/// How long readiness waits for an issuer's first answer.
+const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
+/// How long the requests under way get to finish, once the listeners have closed.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct App {
+    engine: Arc<Engine>,
+    issuers_tried: AtomicBool,
+    draining: AtomicBool,
+    readiness: Notify,
+}
+
+impl App {
+    pub fn engine(&self) -> Arc<Engine> {
+        self.engine.clone()
+    }
+
+    /// What keeps this replica from being ready.
+    pub fn waiting_for(&self) -> Vec<&'static str> {
+        let guards = [
+            ("store", !self.engine().directory.watch.is_current()),
+            ("issuers", !self.issuers_tried.load(Relaxed)),
+            ("draining", self.draining.load(Relaxed)),
+        ];
+        guards.into_iter().filter_map(|(name, waiting)| waiting.then_some(name)).collect()
+    }
+
+    pub async fn readiness_may_have_changed(&self) {
+        let _ = timeout(Duration::from_millis(500), self.readiness.notified()).await;
+    }
+
+    fn raise(&self, flag: &AtomicBool) {
+        flag.store(true, Relaxed);
+        self.readiness.notify_one();
+    }
+
+    /// Waits out an outage of the database, then follows it for ever. A wrong set-up is an error.
+    async fn run_store(self: Arc<Self>) -> anyhow::Result<()> {
+        let directory = self.engine().directory.clone();
+        let open = || async {
+            directory.store.prepare().await?;
+            directory.watch.first_look(&directory.store).await
+        };
+        let cursors = loop {
+            match open().await {
+                Err(error) if store::is_outage(&error) => {
+                    tracing::warn!(error = format!("{error:#}"), "waiting for the database");
+                    sleep(Duration::from_secs(1)).await;
+                }
+                opened => break opened?,
+            }
+        };
+        self.readiness.notify_one();
+        directory.run(cursors).await;
+        Ok(())
+    }
+}
+
+pub async fn serve(config: Config) -> anyhow::Result<()> {
+    telemetry::start_logging(config.log);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let listen = config.listen.clone();
+    let grpc = server::bind("listen.grpc", listen.grpc).await?;
+    let api = server::bind("listen.api", listen.api).await?;
+    let admin = server::bind("listen.admin", listen.admin).await?;
+
+    let store = Store::new(&config.store, Store::SERVICE_PATIENCE)?;
+    let directory = Arc::new(Directory::new(store, &config));
+    let app = Arc::new(App {
+        engine: Arc::new(Engine { verifier: Verifier::start(&config)?, directory, config }),
+        issuers_tried: AtomicBool::new(false),
+        draining: AtomicBool::new(false),
+        readiness: Notify::new(),
+    });
+    let mut store = tokio::spawn(app.clone().run_store());
+    let waiter = app.clone();
+    tokio::spawn(async move {
+        waiter.engine().verifier.first_attempts(ISSUER_PATIENCE).await;
+        waiter.raise(&waiter.issuers_tried);
+    });
+
+    let stop = CancellationToken::new();
+    let mut servers = JoinSet::new();
+    servers.spawn(ext_authz::serve(grpc, app.clone(), stop.clone()));
+    servers.spawn(server::serve_http(api, api::router(), stop.clone()));
+    servers.spawn(server::serve_http(admin, admin::router(app.clone()), stop.clone()));
+
+    let drain = tokio::select! {
+        _ = terminate.recv() => listen.drain,
+        _ = interrupt.recv() => Duration::ZERO,
+        ended = &mut store => return ended?.context("the database cannot be used"),
+        Some(ended) = servers.join_next() => {
+            ended??;
+            bail!("a listener stopped");
+        }
+    };
+    tracing::info!(seconds = drain.as_secs_f64(), "draining");
+    app.raise(&app.draining);
+    let _ = timeout(drain, interrupt.recv()).await;
+    stop.cancel();
+    let _ = timeout(CLOSING_PATIENCE, servers.join_all()).await;
+    tracing::info!("stopped");
+    Ok(())
+}

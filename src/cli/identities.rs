@@ -1,0 +1,100 @@
+//! `identities add`, `list` and `remove`.
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, ensure};
+use clap::Subcommand;
+
+use super::output::{self, say};
+use super::{actor, open_store};
+use crate::config::Config;
+use crate::identity::Identity;
+use crate::store::Mapping;
+use crate::text::{self, Shown};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Map an identity to the user with an email; an embedded store creates the user if need be
+    Add {
+        /// The email of the REANA user
+        #[arg(long)]
+        email: String,
+        /// The issuer, by its URL, an alias or its name
+        #[arg(long)]
+        issuer: String,
+        /// The `sub` of the user's tokens
+        #[arg(long)]
+        subject: String,
+    },
+    /// List the mappings
+    List {
+        /// Only those of this user
+        #[arg(long)]
+        email: Option<String>,
+        /// Only those of this issuer
+        #[arg(long)]
+        issuer: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove a mapping; the user stays
+    Remove {
+        /// The issuer, by its URL, an alias or its name
+        #[arg(long)]
+        issuer: String,
+        /// The `sub` of the user's tokens
+        #[arg(long)]
+        subject: String,
+    },
+}
+
+impl Command {
+    pub async fn run(self, config: &Config) -> anyhow::Result<()> {
+        // Mappings may outlive their issuer's place in the configuration.
+        let stored = |issuer: String| configured(config, &issuer).unwrap_or_else(|_| issuer.into());
+        match self {
+            Self::Add { email, issuer, subject } => {
+                let identity = Identity::new(configured(config, &issuer)?, subject.trim())?;
+                let (store, email) = (open_store(config).await?, email.trim());
+                let (user, added) = store.add_identity(email, &identity, &actor()).await?;
+                let state = if added { "is now" } else { "was already" };
+                say!("{} {state} mapped to {} ({user}).", Shown(&subject), Shown(email));
+            }
+            Self::List { email, issuer, json } => {
+                let (email, issuer) = (email.map(|email| email.to_lowercase()), issuer.map(stored));
+                let mut mappings = open_store(config).await?.identities().await?;
+                mappings.retain(|mapping| {
+                    email.as_ref().is_none_or(|email| mapping.email.to_lowercase() == *email)
+                        && issuer.as_ref().is_none_or(|issuer| mapping.issuer == **issuer)
+                });
+                if json {
+                    return output::json(&mappings);
+                }
+                let row =
+                    |m: Mapping| [m.email, m.issuer, m.subject, m.user_id.to_string(), m.source];
+                let header = ["EMAIL", "ISSUER", "SUBJECT", "USER ID", "SOURCE"];
+                output::table(header, mappings.into_iter().map(row));
+            }
+            Self::Remove { issuer, subject } => {
+                let identity = Identity::new(stored(issuer), &subject)?;
+                let owners = open_store(config).await?.remove_identity(&identity, &actor()).await?;
+                ensure!(!owners.is_empty(), "there is no such mapping; see `identities list`");
+                owners.iter().for_each(|user| say!("Removed the mapping from the user {user}."));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The spelling under which a configured issuer's identities are stored.
+pub fn configured(config: &Config, issuer: &str) -> anyhow::Result<Arc<str>> {
+    config.issuer(issuer.trim()).map(|entry| entry.issuer.clone()).ok_or_else(|| {
+        let nearest = text::nearest(issuer, config.issuers.iter().map(|entry| &*entry.issuer));
+        anyhow!(
+            "the issuer \"{}\" is not in the configuration; did you mean \"{}\"?",
+            Shown(issuer),
+            nearest.unwrap_or_default()
+        )
+    })
+}

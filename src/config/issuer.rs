@@ -1,0 +1,173 @@
+//! One `[[issuers]]` entry.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::ensure;
+use jsonwebtoken::Algorithm;
+
+use super::section::{Section, choice, word};
+use crate::decision::Requirement;
+use crate::http::{self, SafeUrl};
+use crate::token::{ALGORITHMS, ClaimPaths, Profile, WILDCARD_AUDIENCES};
+
+#[derive(Clone, Debug)]
+pub struct IssuerConfig {
+    /// The spelling under which this issuer's identities are stored.
+    pub issuer: Arc<str>,
+    /// The label in metrics and logs.
+    pub name: String,
+    pub profile: Profile,
+    pub audiences: Vec<String>,
+    pub allow_missing_audience: bool,
+    pub allow_wildcard_audience: bool,
+    pub clients: Option<Vec<String>>,
+    pub cli_client_id: Option<String>,
+    pub algorithms: Vec<Algorithm>,
+    pub leeway: Duration,
+    pub claims: ClaimPaths,
+    pub require: Requirement,
+    pub provision: bool,
+    pub trust_emails: bool,
+    pub provider: ProviderConfig,
+}
+
+/// How to reach an issuer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProviderConfig {
+    /// The issuer, then its aliases.
+    pub spellings: Vec<String>,
+    pub discovery_url: SafeUrl,
+    pub keys: KeySource,
+    pub keys_refresh: Duration,
+    pub keys_max_stale: Duration,
+    pub userinfo_url: Option<SafeUrl>,
+    pub ca_pem: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum KeySource {
+    Discovery,
+    Url(SafeUrl),
+    File(PathBuf),
+}
+
+impl IssuerConfig {
+    pub fn is_called(&self, issuer: &str) -> bool {
+        self.provider.spellings.iter().any(|spelling| spelling == issuer)
+    }
+
+    pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
+        let provider = ProviderConfig::read(section);
+        let name = section.get("name", word);
+        let profile = section.get("profile", choice(Profile::NAMES)).unwrap_or(Profile::Generic);
+        let clients = section.filled_list("clients", word);
+        let mut opt_in = |key| {
+            let chosen = section.flag(key);
+            if chosen && clients.is_none() {
+                section.problem(key, "needs `clients`, or a token for any service would pass");
+            }
+            chosen
+        };
+        let allow_missing_audience = opt_in("allow_missing_audience");
+        let allow_wildcard_audience = opt_in("allow_wildcard_audience");
+        if !section.has("audiences") && !allow_missing_audience && !allow_wildcard_audience {
+            section.problem("audiences", "missing; name the `aud` of tokens meant for REANA");
+        }
+        let audiences = section.filled_list("audiences", audience).unwrap_or_default();
+        let claims = claim_paths(&mut section.section("claims"), profile.claim_paths(&audiences));
+        let cli_client_id = section.get("cli_client_id", word);
+        let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
+        let leeway = section.duration("leeway", "30s", "0s", "5m");
+        let require = super::requirement(&mut section.section("require"));
+        let provision = section.flag("provision");
+        let trust_emails = section.flag("trust_emails");
+
+        let provider = provider?;
+        let issuer = provider.spellings.first()?;
+        Some(Self {
+            issuer: issuer.as_str().into(),
+            name: name.unwrap_or_else(|| issuer.clone()),
+            profile,
+            audiences,
+            allow_missing_audience,
+            allow_wildcard_audience,
+            clients,
+            cli_client_id,
+            algorithms: algorithms.unwrap_or_else(|| ALGORITHMS.iter().map(|a| a.1).collect()),
+            leeway,
+            claims,
+            require,
+            provision,
+            trust_emails,
+            provider,
+        })
+    }
+}
+
+impl ProviderConfig {
+    pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
+        let issuer = section.need("issuer", issuer_url);
+        let aliases = section.list("aliases", word).unwrap_or_default();
+        let discovery_url = section.get("discovery_url", SafeUrl::parse);
+        let keys = match (section.get("jwks_url", SafeUrl::parse), section.path("jwks_file")) {
+            (None, None) => KeySource::Discovery,
+            (None, Some(path)) => {
+                section.file("jwks_file", crate::token::KeySet::parse_file);
+                KeySource::File(path)
+            }
+            (Some(url), path) => {
+                if path.is_some() {
+                    section.problem("jwks_file", "`jwks_url` is set too; keep one");
+                }
+                KeySource::Url(url)
+            }
+        };
+        let keys_refresh = section.duration("keys_refresh", "5m", "1s", "1d");
+        let keys_max_stale = section.duration("keys_max_stale", "2d", "1s", "30d");
+        if keys_max_stale <= keys_refresh {
+            section.problem("keys_max_stale", "must be longer than `keys_refresh`");
+        }
+        let userinfo_url = section.get("userinfo_url", SafeUrl::parse);
+        let ca_pem = section.file("ca_file", |pem| http::certificates(pem).map(|_| pem.to_owned()));
+
+        let (issuer, url) = issuer?;
+        Some(Self {
+            spellings: [issuer].into_iter().chain(aliases).collect(),
+            discovery_url: discovery_url
+                .unwrap_or_else(|| url.under(".well-known/openid-configuration")),
+            keys,
+            keys_refresh,
+            keys_max_stale,
+            userinfo_url,
+            ca_pem,
+        })
+    }
+}
+
+/// The text is kept as written, since issuers are compared letter for letter.
+pub(super) fn issuer_url(text: &str) -> anyhow::Result<(String, SafeUrl)> {
+    ensure!(text.len() <= 255, "it is over 255 bytes, the most that REANA stores");
+    Ok((word(text)?, SafeUrl::parse(text)?))
+}
+
+fn audience(text: &str) -> anyhow::Result<String> {
+    let audience = word(text)?;
+    ensure!(
+        audience != "*" && !WILDCARD_AUDIENCES.contains(&audience.as_str()),
+        "a wildcard is accepted through `allow_wildcard_audience = true`, with `clients`"
+    );
+    Ok(audience)
+}
+
+fn claim_paths(section: &mut Section<'_>, profile: ClaimPaths) -> ClaimPaths {
+    ClaimPaths {
+        groups: section.list("groups", word).unwrap_or(profile.groups),
+        roles: section.list("roles", word).unwrap_or(profile.roles),
+        scopes: section.list("scopes", word).unwrap_or(profile.scopes),
+        email: section.get("email", word).unwrap_or(profile.email),
+        name: section.get("name", word).unwrap_or(profile.name),
+        username: section.get("username", word).unwrap_or(profile.username),
+    }
+}

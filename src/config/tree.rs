@@ -1,0 +1,126 @@
+//! The TOML file and the environment, merged into one tree that knows where each value came from.
+
+use std::fmt;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+const PREFIX: &str = "REANA_AUTHZ_";
+
+pub struct Node {
+    pub origin: Origin,
+    pub value: Value,
+}
+
+pub enum Value {
+    /// Every scalar is kept as text, so that a variable and a TOML value are read alike.
+    Scalar(String),
+    List(Vec<Node>),
+    Table(Vec<(String, Node)>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Origin {
+    File,
+    Line(usize),
+    Variable(String),
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File => Ok(()),
+            Self::Line(line) => write!(f, "line {line}: "),
+            Self::Variable(name) => write!(f, "{name}: "),
+        }
+    }
+}
+
+pub type Problem = (Origin, String);
+
+/// Parses `text`. Syntax errors do not quote their line, which may hold a secret.
+pub fn parse(text: &str) -> Result<Node, Vec<Problem>> {
+    let starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).collect();
+    let line = |offset| Origin::Line(starts.partition_point(|&start| start <= offset) + 1);
+    let (table, errors) = DeTable::parse_recoverable(text);
+    if errors.is_empty() {
+        return Ok(Node { origin: Origin::File, value: entries(table.get_ref(), &line) });
+    }
+    let mut problems: Vec<Problem> = errors
+        .iter()
+        .map(|e| (e.span().map_or(Origin::File, |span| line(span.start)), e.message().to_owned()))
+        .collect();
+    problems.dedup_by(|a, b| a.0 == b.0);
+    Err(problems)
+}
+
+fn entries(table: &DeTable<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
+    let entry = |(key, value): (&Spanned<_>, &Spanned<DeValue<'_>>)| {
+        let node = Node { origin: line(key.span().start), value: convert(value.get_ref(), line) };
+        (ToString::to_string(key.get_ref()).to_lowercase(), node)
+    };
+    Value::Table(table.iter().map(entry).collect())
+}
+
+fn convert(value: &DeValue<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
+    match value {
+        DeValue::String(text) => Value::Scalar(text.to_string()),
+        DeValue::Integer(number) => Value::Scalar(number.to_string()),
+        DeValue::Float(number) => Value::Scalar(number.to_string()),
+        DeValue::Boolean(flag) => Value::Scalar(flag.to_string()),
+        DeValue::Datetime(time) => Value::Scalar(time.to_string()),
+        DeValue::Table(table) => entries(table, line),
+        DeValue::Array(items) => Value::List(
+            items
+                .iter()
+                .map(|item| Node {
+                    origin: line(item.span().start),
+                    value: convert(item.get_ref(), line),
+                })
+                .collect(),
+        ),
+    }
+}
+
+/// Lays each `REANA_AUTHZ_<SECTION>__<KEY>` variable over the tree.
+///
+/// Names without `__` are left alone: Kubernetes makes such names for a service called
+/// `reana-authz`.
+pub fn overlay(root: &mut Node, variables: &[(String, String)]) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    for (name, text) in variables {
+        let Some(path) = name.strip_prefix(PREFIX).filter(|path| path.contains("__")) else {
+            continue;
+        };
+        let origin = Origin::Variable(name.clone());
+        let path = path.to_lowercase();
+        match path.split("__").try_fold(&mut *root, |node, key| child(node, key, &origin)) {
+            Some(node) => *node = Node { origin, value: Value::Scalar(text.clone()) },
+            None => problems.push((origin, "no such place; lists are numbered from 0".into())),
+        }
+    }
+    problems
+}
+
+fn child<'a>(node: &'a mut Node, key: &str, origin: &Origin) -> Option<&'a mut Node> {
+    let blank = || Node { origin: origin.clone(), value: Value::Table(Vec::new()) };
+    let index = key.parse::<usize>().ok();
+    if index.is_some() && matches!(&node.value, Value::Table(entries) if entries.is_empty()) {
+        node.value = Value::List(Vec::new());
+    }
+    match (&mut node.value, index) {
+        (Value::List(items), Some(index)) => {
+            if index == items.len() {
+                items.push(blank());
+            }
+            items.get_mut(index)
+        }
+        (Value::Table(entries), None) => {
+            if entries.iter().all(|(name, _)| name != key) {
+                entries.push((key.to_owned(), blank()));
+            }
+            entries.iter_mut().find(|(name, _)| name == key).map(|(_, node)| node)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,66 @@
+//! Finds the one credential of a request.
+
+use std::borrow::Cow;
+
+use super::query::{self, Parameter};
+use super::{Code, Refusal, Request};
+
+const TOKEN_LIMIT: usize = 32 * 1024;
+
+/// The token in `Authorization: Bearer` or in `?access_token=`.
+pub fn token<'a>(request: &Request<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
+    let mut headers = request.values("authorization");
+    let mut found = headers.next().map(bearer).transpose()?.flatten().map(Cow::Borrowed);
+    if headers.next().is_some() {
+        return Err(ambiguous());
+    }
+    for (_, parameter) in request.query().into_iter().flat_map(query::parameters) {
+        let token = match parameter {
+            Parameter::Token(token) if token.trim().len() == token.len() => token,
+            // A token pasted into a variable often brings a line end along.
+            Parameter::Token(token) => token.trim().to_owned().into(),
+            Parameter::Hidden => return Err(ambiguous()),
+            Parameter::Other => continue,
+        };
+        match &found {
+            _ if token.is_empty() => {}
+            Some(other) if *other != token => return Err(ambiguous()),
+            _ => found = Some(token),
+        }
+    }
+    if found.as_ref().is_some_and(|token| token.len() > TOKEN_LIMIT) {
+        return Err(Refusal::invalid_token("it is over the limit of 32 KiB"));
+    }
+    Ok(found)
+}
+
+/// Whether an `Authorization` value has a bearer token anywhere in it.
+pub fn mentions_bearer(value: &[u8]) -> bool {
+    value.windows(6).any(|word| word.eq_ignore_ascii_case(b"bearer"))
+}
+
+fn bearer(value: &[u8]) -> Result<Option<&str>, Refusal> {
+    // Proxies join repeated headers with a comma, which no bearer token contains.
+    if value.contains(&b',') && mentions_bearer(value) {
+        return Err(ambiguous());
+    }
+    let mut parts = value.trim_ascii().splitn(2, u8::is_ascii_whitespace);
+    if !parts.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) {
+        return Ok(None);
+    }
+    let token = parts.next().unwrap_or_default().trim_ascii();
+    // No early exit, so that the compiler checks many bytes at a time.
+    let graphic = token.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
+    match std::str::from_utf8(token) {
+        Ok(token) if graphic && !token.is_empty() => Ok(Some(token)),
+        _ => Err(Code::MalformedCredentials
+            .because("The Authorization header must be \"Bearer\", a space and one token.")),
+    }
+}
+
+fn ambiguous() -> Refusal {
+    Code::AmbiguousCredentials.because(
+        "The request carries more than one credential. Send one token, in the Authorization \
+         header or as access_token.",
+    )
+}

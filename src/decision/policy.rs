@@ -1,0 +1,53 @@
+//! What a caller must have in order to pass.
+
+use std::fmt;
+
+use crate::token::Attributes;
+
+/// Every kind that is listed must hold. Within a kind one value is enough, unless `all`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Requirement {
+    pub groups: Vec<String>,
+    pub roles: Vec<String>,
+    pub scopes: Vec<String>,
+    pub all: bool,
+}
+
+/// The part of a requirement that a caller does not meet.
+pub struct Unmet<'a> {
+    kind: &'static str,
+    wanted: &'a [String],
+    all: bool,
+    /// The token says nothing on this, and userinfo might.
+    pub ask_userinfo: bool,
+}
+
+impl Requirement {
+    pub fn check(&self, has: &Attributes) -> Result<(), Unmet<'_>> {
+        // Scopes come first: they belong to the token, and userinfo cannot make up for them.
+        for (kind, wanted, held) in [
+            ("scope", &self.scopes, &has.scopes),
+            ("group", &self.groups, &has.groups),
+            ("role", &self.roles, &has.roles),
+        ] {
+            let holds = |value: &String| held.iter().flatten().any(|held| **held == **value);
+            let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
+            if !wanted.is_empty() && !met {
+                let ask_userinfo = held.is_none() && kind != "scope";
+                return Err(Unmet { kind, wanted, all: self.all, ask_userinfo });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Unmet<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (kind, wanted) = (self.kind, self.wanted.join(", "));
+        match (self.wanted.len(), self.all) {
+            (1, _) => write!(f, "the {kind} {wanted}"),
+            (_, true) => write!(f, "all of the {kind}s {wanted}"),
+            (_, false) => write!(f, "one of the {kind}s {wanted}"),
+        }
+    }
+}

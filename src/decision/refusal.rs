@@ -1,0 +1,98 @@
+//! Why a request is not let in: the one place that ties a code to its status and its reply.
+
+use std::borrow::Cow;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub code: Code,
+    /// REANA's clients print this, so it tells a researcher what to do next.
+    pub message: Cow<'static, str>,
+}
+
+macro_rules! codes {
+    ($($variant:ident $status:literal $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($variant,)* }
+
+        impl Code {
+            pub fn status(self) -> u16 {
+                match self { $(Self::$variant => $status,)* }
+            }
+
+            /// The name in replies, logs and metrics.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+
+codes! {
+    AmbiguousCredentials 400 "ambiguous_credentials",
+    MalformedCredentials 400 "malformed_credentials",
+    InvalidRequest 400 "invalid_request",
+    MissingCredentials 401 "missing_credentials",
+    InvalidToken 401 "invalid_token",
+    TokenExpired 401 "token_expired",
+    AccessNotGranted 403 "access_not_granted",
+    UnknownUser 403 "unknown_user",
+    AccountLinkRequired 403 "account_link_required",
+    EmailRequired 403 "email_required",
+    EmailNotVerified 403 "email_not_verified",
+    IdentityConflict 403 "identity_conflict",
+    IssuerUnavailable 503 "issuer_unavailable",
+    StoreUnavailable 503 "store_unavailable",
+    Overloaded 503 "overloaded",
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<Cow<'static, str>>) -> Refusal {
+        Refusal { code: self, message: message.into() }
+    }
+}
+
+impl Refusal {
+    pub fn invalid_token(why: impl std::fmt::Display) -> Self {
+        Code::InvalidToken.because(format!("The access token is not valid: {why}."))
+    }
+
+    pub fn issuer_unavailable() -> Self {
+        Code::IssuerUnavailable.because(
+            "Your identity provider cannot be reached. There is no need to log in again; \
+             try again shortly.",
+        )
+    }
+
+    pub fn store_unavailable() -> Self {
+        Code::StoreUnavailable.because("The user database cannot be reached. Try again shortly.")
+    }
+
+    pub fn overloaded() -> Self {
+        Code::Overloaded.because("The authorization service is too busy. Try again shortly.")
+    }
+
+    pub fn headers(&self) -> Vec<(&'static str, &'static str)> {
+        let mut headers = vec![
+            ("content-type", "application/json"),
+            ("cache-control", "no-store"),
+            ("x-content-type-options", "nosniff"),
+        ];
+        let challenge = |value| Some(("www-authenticate", value));
+        headers.extend(match (self.code, self.code.status()) {
+            (Code::MissingCredentials, _) => challenge(r#"Bearer realm="reana""#),
+            (Code::AmbiguousCredentials | Code::MalformedCredentials, _) => {
+                challenge(r#"Bearer realm="reana", error="invalid_request""#)
+            }
+            (_, 401) => challenge(r#"Bearer realm="reana", error="invalid_token""#),
+            (_, 503) => Some(("retry-after", "5")),
+            _ => None,
+        });
+        headers
+    }
+
+    pub fn body(&self, request_id: &str) -> String {
+        let (code, message) = (self.code.name(), &self.message);
+        serde_json::json!({ "code": code, "message": message, "request_id": request_id })
+            .to_string()
+    }
+}

@@ -1,0 +1,45 @@
+//! A request as the proxy describes it, whichever door it came through.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+/// It has no `Debug`: the target and the headers hold tokens.
+#[derive(Default)]
+pub struct Request<'a> {
+    pub method: &'a str,
+
+    /// The path and the query, not decoded.
+    pub target: &'a str,
+    pub headers: Vec<(&'a str, &'a [u8])>,
+    /// How long the proxy will wait, if it said so.
+    pub patience: Option<Duration>,
+}
+
+impl<'a> Request<'a> {
+    pub fn path(&self) -> &'a str {
+        self.target.split(['?', '#']).next().unwrap_or_default()
+    }
+
+    pub fn query(&self) -> Option<&'a str> {
+        let (_, query) = self.target.split('#').next()?.split_once('?')?;
+        Some(query)
+    }
+
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.headers.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|h| h.1)
+    }
+
+    pub fn header(&self, name: &str) -> Option<&'a str> {
+        std::str::from_utf8(self.values(name).next()?).ok()
+    }
+
+    /// The proxy's request id if it is harmless text, or else a new one.
+    pub fn id(&self) -> Cow<'a, str> {
+        let harmless = |id: &&str| {
+            (1..=64).contains(&id.len())
+                && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+        };
+        let given = self.header("x-request-id").filter(harmless);
+        given.map_or_else(|| uuid::Uuid::new_v4().to_string().into(), Cow::Borrowed)
+    }
+}

@@ -1,0 +1,142 @@
+//! Outgoing HTTP: https only, no redirects, and bounded in time and size.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use reqwest::{Certificate, RequestBuilder, StatusCode, redirect};
+use serde::de::DeserializeOwned;
+use url::{Host, Url};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const BODY_LIMIT: usize = 1 << 20;
+
+/// A URL that is safe to send a token to: https, or http on loopback.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SafeUrl(Url);
+
+impl SafeUrl {
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        let url = Url::parse(text).context("expected a URL such as https://iam.example.org/")?;
+        ensure!(url.username().is_empty() && url.password().is_none(), "a URL holds no password");
+        let url = Self(url);
+        match url.0.scheme() {
+            "https" => Ok(url),
+            "http" if url.is_loopback() => Ok(url),
+            _ => bail!("https is required, except on loopback"),
+        }
+    }
+
+    /// This URL with `path` added to its own path.
+    pub fn under(&self, path: &str) -> Self {
+        let mut url = self.0.clone();
+        url.set_path(&format!("{}/{path}", self.0.path().trim_end_matches('/')));
+        Self(url)
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        match self.0.host() {
+            Some(Host::Domain(name)) => name == "localhost",
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            None => false,
+        }
+    }
+}
+
+impl fmt::Display for SafeUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone)]
+pub struct Client(reqwest::Client);
+
+impl Client {
+    /// A client that trusts the certificates in `ca_pem` alone, or else the system's.
+    pub fn new(ca_pem: Option<&str>) -> anyhow::Result<Self> {
+        let builder = || {
+            let proxy_variables = ["https_proxy", "HTTPS_PROXY"].map(std::env::var);
+            let mut builder = reqwest::Client::builder()
+                .user_agent(concat!("reana-authz/", env!("CARGO_PKG_VERSION")))
+                .redirect(redirect::Policy::none())
+                .timeout(TIMEOUT)
+                // Plain http is for loopback, and must not leave the machine through a proxy.
+                .no_proxy();
+            if let Some(url) = proxy_variables.into_iter().flatten().find(|url| !url.is_empty()) {
+                builder = builder
+                    .proxy(reqwest::Proxy::https(url)?.no_proxy(reqwest::NoProxy::from_env()));
+            }
+            Ok::<_, reqwest::Error>(builder)
+        };
+        let client = match ca_pem {
+            Some(pem) => builder()?.tls_certs_only(certificates(pem)?).build()?,
+            // A machine without root certificates can still reach a loopback issuer.
+            None => builder()?.build().or_else(|_| builder()?.tls_certs_only([]).build())?,
+        };
+        Ok(Self(client))
+    }
+
+    pub fn get(&self, url: &SafeUrl) -> RequestBuilder {
+        self.0.get(url.0.clone()).header("accept", "application/json, */*;q=0.5")
+    }
+}
+
+pub fn certificates(pem: &str) -> anyhow::Result<Vec<Certificate>> {
+    let found = Certificate::from_pem_bundle(pem.as_bytes()).unwrap_or_default();
+    ensure!(!found.is_empty(), "it holds no PEM certificate");
+    Ok(found)
+}
+
+/// An answer, read whole.
+pub struct Reply {
+    pub status: StatusCode,
+    pub body: Vec<u8>,
+}
+
+impl Reply {
+    pub async fn to(request: RequestBuilder) -> anyhow::Result<Self> {
+        let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
+            ensure!(body.len() + chunk.len() <= BODY_LIMIT, "the answer is over 1 MiB");
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Self { status: response.status(), body })
+    }
+
+    pub fn successful(self) -> anyhow::Result<Self> {
+        let status = self.status;
+        ensure!(!status.is_redirection(), "the answer is {status}; redirects are not followed");
+        ensure!(status.is_success(), "the answer is {status}");
+        Ok(self)
+    }
+
+    /// The body as JSON. The error quotes none of it, as it may hold a token.
+    pub fn json<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
+        serde_json::from_slice(&self.body)
+            .map_err(|_| anyhow!("the answer is not the expected JSON"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_http_is_for_loopback_alone() {
+        for (url, safe) in [
+            ("https://iam.example.org/", true),
+            ("http://127.0.0.1:8080/", true),
+            ("http://[::1]/", true),
+            ("http://LOCALHOST/", true),
+            ("http://iam.example.org/", false),
+            ("http://localhost.example.org/", false),
+            ("http://127.0.0.1@example.org/", false),
+            ("file:///keys.json", false),
+        ] {
+            assert_eq!(SafeUrl::parse(url).is_ok(), safe, "{url}");
+        }
+    }
+}

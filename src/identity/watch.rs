@@ -1,0 +1,124 @@
+//! Keeps watch on the database: whether it is there, and what has changed in it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::freshness::Freshness;
+use crate::store::{Changed, OwnCursor, ReanaCursor, Store};
+use crate::telemetry::METRICS;
+
+/// How often our own changes are looked for. They must take hold within 2 seconds.
+const OWN_INTERVAL: Duration = Duration::from_millis(400);
+const OWN_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often REANA's changes are looked for. They must take hold within 30 seconds.
+const REANA_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Watch {
+    pub freshness: Freshness,
+    grace: Duration,
+    origin: Instant,
+    /// Until when, in milliseconds from `origin`, each kind of look vouches for the cache.
+    own_until: AtomicU64,
+    reana_until: AtomicU64,
+    up: AtomicBool,
+}
+
+#[derive(Default)]
+pub struct Cursors {
+    own: OwnCursor,
+    reana: ReanaCursor,
+}
+
+impl Watch {
+    pub fn new(grace: Duration) -> Self {
+        Self {
+            freshness: Freshness::new(),
+            grace,
+            origin: Instant::now(),
+            own_until: AtomicU64::new(0),
+            reana_until: AtomicU64::new(0),
+            up: AtomicBool::new(false),
+        }
+    }
+
+    /// Whether the database answered the last look.
+    pub fn is_up(&self) -> bool {
+        self.up.load(Relaxed)
+    }
+
+    /// Whether changes were seen recently enough for cached accounts to be believed.
+    pub fn is_current(&self) -> bool {
+        self.millis(Instant::now())
+            < self.own_until.load(Relaxed).min(self.reana_until.load(Relaxed))
+    }
+
+    pub async fn first_look(&self, store: &Store) -> anyhow::Result<Cursors> {
+        let mut cursors = Cursors::default();
+        self.look_at_reana(store, &mut cursors.reana).await?;
+        self.look_at_own(store, &mut cursors.own).await?;
+        Ok(cursors)
+    }
+
+    pub async fn keep(&self, store: &Store, Cursors { mut own, mut reana }: Cursors) {
+        let own = async {
+            loop {
+                sleep(OWN_INTERVAL).await;
+                if let Err(error) = self.look_at_own(store, &mut own).await
+                    && self.mark(false)
+                {
+                    tracing::error!(error = format!("{error:#}"), "the database is away");
+                }
+            }
+        };
+        let reana = async {
+            let mut pause = REANA_INTERVAL;
+            loop {
+                sleep(pause).await;
+                let look = self.look_at_reana(store, &mut reana).await;
+                if let (Err(error), true) = (&look, self.is_up()) {
+                    tracing::error!(error = format!("{error:#}"), "cannot read REANA's tables");
+                }
+                pause = if look.is_ok() { REANA_INTERVAL } else { Duration::from_secs(1) };
+            }
+        };
+        tokio::join!(own, reana);
+    }
+
+    async fn look_at_own(&self, store: &Store, cursor: &mut OwnCursor) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let changed = timeout(OWN_TIMEOUT, store.own_changes(cursor)).await;
+        self.freshness
+            .note(&changed.with_context(|| format!("no answer from {}", store.place()))??);
+        self.own_until.store(self.millis(began + self.grace), Relaxed);
+        if self.mark(true) {
+            tracing::info!(store = store.place(), "the database is up");
+        }
+        Ok(())
+    }
+
+    async fn look_at_reana(&self, store: &Store, cursor: &mut ReanaCursor) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let changed = if store.is_embedded() {
+            Changed::Nothing
+        } else {
+            store.reana_changes(cursor).await?
+        };
+        self.freshness.note(&changed);
+        self.reana_until.store(self.millis(began + REANA_INTERVAL + self.grace), Relaxed);
+        Ok(())
+    }
+
+    /// Returns whether that is news.
+    fn mark(&self, up: bool) -> bool {
+        METRICS.store_up.set(up.into());
+        self.up.swap(up, Relaxed) != up
+    }
+
+    fn millis(&self, time: Instant) -> u64 {
+        time.duration_since(self.origin).as_millis() as u64
+    }
+}

@@ -1,0 +1,21 @@
+//! External authorization for REANA: a JWT in, a REANA user id out.
+//!
+//! The interface is the `reana-authz` command, its configuration and its protocols. The
+//! library exposes nothing but the command's entry point.
+
+mod app;
+mod cli;
+mod config;
+mod decision;
+mod flights;
+mod http;
+mod identity;
+mod reana;
+mod secret;
+mod server;
+mod store;
+mod telemetry;
+mod text;
+mod token;
+
+pub use cli::run;

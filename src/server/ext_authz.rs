@@ -1,0 +1,170 @@
+//! Envoy's external authorization API, and gRPC health.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::server::NamedService;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+
+use self::proto::authorization_server::{Authorization, AuthorizationServer};
+use self::proto::check_response::HttpResponse;
+use self::proto::{CheckRequest, CheckResponse, HeaderValue, HeaderValueOption, Status, metadata};
+use crate::app::App;
+use crate::decision::{Code, Decision, Permit, Refusal, Request};
+use crate::telemetry;
+
+mod proto {
+    tonic::include_proto!("envoy.service.auth.v3");
+}
+
+/// `OVERWRITE_IF_EXISTS_OR_ADD`. Envoy overwrites request headers whatever this says, but
+/// would append to response headers.
+const OVERWRITE: i32 = 2;
+
+pub async fn serve(
+    listener: TcpListener,
+    app: Arc<App>,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let report_health = async {
+        let mut reported = None;
+        loop {
+            let ready = app.waiting_for().is_empty();
+            if reported.replace(ready) != Some(ready) {
+                let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+                for service in ["", AuthorizationServer::<Door>::NAME] {
+                    reporter.set_service_status(service, status).await;
+                }
+            }
+            app.readiness_may_have_changed().await;
+        }
+    };
+    let server = tonic::transport::Server::builder()
+        .add_service(health)
+        .add_service(AuthorizationServer::new(Door(app.clone())))
+        .serve_with_incoming_shutdown(
+            TcpIncoming::from(listener).with_nodelay(Some(true)),
+            stop.cancelled(),
+        );
+    tokio::select! {
+        biased;
+        never = report_health => never,
+        result = server => Ok(result?),
+    }
+}
+
+struct Door(Arc<App>);
+
+#[tonic::async_trait]
+impl Authorization for Door {
+    /// Never a gRPC error: a proxy may be set to let those through.
+    async fn check(
+        &self,
+        call: tonic::Request<CheckRequest>,
+    ) -> Result<tonic::Response<CheckResponse>, tonic::Status> {
+        let began = Instant::now();
+        let request = describe(&call);
+        let decision = match &request {
+            Some(request) => self.0.engine().decide(request).await,
+            None => Decision::refused(
+                Code::InvalidRequest.because("The proxy did not describe a readable HTTP request."),
+            ),
+        };
+        telemetry::record(&decision, began.elapsed());
+        Ok(tonic::Response::new(reply(decision, &request.unwrap_or_default())))
+    }
+}
+
+fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
+    fn text(bytes: &[u8]) -> Option<&str> {
+        std::str::from_utf8(bytes).ok()
+    }
+    let http = call.get_ref().attributes.as_ref()?.request.as_ref()?.http.as_ref()?;
+    let raw = http.header_map.iter().flat_map(|map| &map.headers);
+    let mut headers = Vec::with_capacity(http.headers.len() + raw.clone().count());
+    for header in http.headers.iter().chain(raw) {
+        let value = if header.raw_value.is_empty() { &header.value } else { &header.raw_value };
+        headers.push((text(&header.key)?, &value[..]));
+    }
+    let timeout = call.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
+    Some(Request {
+        method: text(&http.method)?,
+        target: text(&http.path)?,
+        headers,
+        patience: timeout.and_then(grpc_timeout),
+    })
+}
+
+fn grpc_timeout(text: &str) -> Option<Duration> {
+    let (amount, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    unit.checked_mul(amount.parse().ok()?)
+}
+
+fn reply(decision: Decision, request: &Request<'_>) -> CheckResponse {
+    let field = |key: &'static str, value: Bytes| metadata::Field {
+        key: key.into(),
+        value: Some(metadata::Value { string_value: value }),
+    };
+    let mut fields = vec![field("reason", decision.reason().into())];
+    fields.extend(decision.seen.user_id.map(|user| field("user_id", user.to_string().into())));
+    let (code, response) = match decision.verdict {
+        Ok(permit) => (tonic::Code::Ok, allow(permit)),
+        Err(refusal) => (grpc_code(&refusal), deny(&refusal, request)),
+    };
+    CheckResponse {
+        status: Some(Status { code: code.into() }),
+        http_response: Some(response),
+        dynamic_metadata: Some(proto::Metadata { fields }),
+    }
+}
+
+fn allow(permit: Permit) -> HttpResponse {
+    // Setting `:path` keeps the rest of the query as it is. Envoy's query mutations would sort it.
+    let set = permit.set.into_iter().chain(permit.target.map(|target| (":path", target)));
+    let name = |name: Cow<'static, str>| match name {
+        Cow::Borrowed(fixed) => Bytes::from(fixed),
+        Cow::Owned(seen) => Bytes::from(seen),
+    };
+    HttpResponse::OkResponse(proto::OkHttpResponse {
+        headers: set.map(header).collect(),
+        headers_to_remove: permit.remove.into_iter().map(name).collect(),
+        response_headers_to_add: Vec::new(),
+    })
+}
+
+fn deny(refusal: &Refusal, request: &Request<'_>) -> HttpResponse {
+    HttpResponse::DeniedResponse(proto::DeniedHttpResponse {
+        status: Some(Status { code: refusal.code.status().into() }),
+        headers: refusal.headers().into_iter().map(header).collect(),
+        body: refusal.body(&request.id()).into(),
+    })
+}
+
+fn grpc_code(refusal: &Refusal) -> tonic::Code {
+    match refusal.code.status() {
+        400 => tonic::Code::InvalidArgument,
+        401 => tonic::Code::Unauthenticated,
+        503 => tonic::Code::Unavailable,
+        _ => tonic::Code::PermissionDenied,
+    }
+}
+
+fn header((name, value): (&'static str, impl Into<Bytes>)) -> HeaderValueOption {
+    let header = HeaderValue { key: name.into(), value: value.into(), raw_value: Bytes::new() };
+    HeaderValueOption { header: Some(header), append_action: OVERWRITE }
+}

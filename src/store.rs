@@ -1,0 +1,125 @@
+//! The database: REANA's PostgreSQL, or an embedded SQLite file.
+//!
+//! Each statement is written once, for PostgreSQL, and [`tx`] adapts it to SQLite.
+
+mod accounts;
+mod audit;
+mod changes;
+mod identities;
+mod migrate;
+mod provision;
+mod schema;
+mod tx;
+
+use std::str::FromStr;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::Context;
+use sqlx::ConnectOptions;
+use sqlx::pool::PoolOptions;
+use sqlx::postgres::PgConnectOptions;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
+
+pub use self::accounts::Found;
+pub use self::changes::{Changed, OwnCursor, ReanaCursor};
+pub use self::identities::Mapping;
+pub use self::provision::Arrival;
+pub use self::schema::Schema;
+use self::tx::{Pool, Tx};
+use crate::config::{Database, StoreConfig};
+use crate::flights::lock;
+
+pub struct Store {
+    pool: Pool,
+    /// Where the database is, without its password.
+    place: String,
+    /// The longest that one statement may take.
+    patience: Duration,
+    schema: Mutex<Schema>,
+    /// Writers take turns in the database anyway. Queueing here keeps them from using up the pool.
+    writer: tokio::sync::Mutex<()>,
+}
+
+impl Store {
+    pub const SERVICE_PATIENCE: Duration = Duration::from_secs(5);
+    pub const COMMAND_PATIENCE: Duration = Duration::from_secs(300);
+
+    /// Connects to nothing yet. Call [`Store::prepare`] next.
+    pub fn new(config: &StoreConfig, patience: Duration) -> anyhow::Result<Self> {
+        fn pool<DB: sqlx::Database>(config: &StoreConfig) -> PoolOptions<DB> {
+            let options = PoolOptions::new().max_connections(config.max_connections);
+            options.acquire_timeout(Duration::from_secs(3))
+        }
+        let (pool, place) = match &config.database {
+            Database::Sqlite(path) => {
+                let options = SqliteConnectOptions::new()
+                    .filename(path)
+                    .create_if_missing(true)
+                    .journal_mode(SqliteJournalMode::Wal)
+                    .busy_timeout(patience)
+                    .disable_statement_logging();
+                let place = format!("the SQLite file {}", path.display());
+                (Pool::Sqlite(pool(config).connect_lazy_with(options)), place)
+            }
+            Database::Postgres { url, password } => {
+                // Unnamed statements and no extra start-up parameter suit every PgBouncer.
+                let mut options = PgConnectOptions::from_str(url.expose())
+                    .context("`store.url` is not valid")?
+                    .application_name("reana-authz")
+                    .statement_cache_capacity(0)
+                    .extra_float_digits(None)
+                    .disable_statement_logging();
+                if let Some(password) = password {
+                    options = options.password(password.expose());
+                }
+                let (host, port) = (options.get_host(), options.get_port());
+                let name = options.get_database().unwrap_or_default();
+                let place = format!("PostgreSQL at {host}:{port}/{name}");
+                (Pool::Postgres(pool(config).connect_lazy_with(options)), place)
+            }
+        };
+        Ok(Self { pool, place, patience, schema: Mutex::default(), writer: Default::default() })
+    }
+
+    /// Learns what the database holds, and applies the migrations. Returns how many that was.
+    pub async fn prepare(&self) -> anyhow::Result<usize> {
+        self.inspect().await?;
+        self.migrate().await
+    }
+
+    pub fn place(&self) -> &str {
+        &self.place
+    }
+
+    pub fn schema(&self) -> Schema {
+        *lock(&self.schema)
+    }
+
+    pub fn is_embedded(&self) -> bool {
+        matches!(self.pool, Pool::Sqlite(_))
+    }
+
+    async fn read(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
+        Tx::begin(self, operation, None).await
+    }
+
+    /// Only one such transaction runs at a time, over all replicas. So a check holds until the
+    /// write that relies on it, and audit events become visible in the order of their ids.
+    async fn write(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
+        let turn = tokio::time::timeout(self.patience, self.writer.lock()).await;
+        Tx::begin(self, operation, Some(turn.context("too many writes are waiting")?)).await
+    }
+}
+
+/// Whether waiting may mend the error, as opposed to a change in the set-up.
+pub fn is_outage(error: &anyhow::Error) -> bool {
+    match error.downcast_ref::<sqlx::Error>() {
+        Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
+        // The SQLSTATE classes for connection, resources and operator intervention; SQLite's "busy".
+        Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {
+            code == "5" || code.len() == 5 && ["08", "53", "57"].contains(&&code[..2])
+        }),
+        _ => error.is::<tokio::time::error::Elapsed>(),
+    }
+}

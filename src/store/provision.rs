@@ -1,0 +1,104 @@
+//! Creates a user as REANA would, in one transaction.
+
+use uuid::Uuid;
+
+use super::audit::Event;
+use super::tx::{Param, Tx};
+use super::{Found, Store};
+use crate::config::Quota;
+use crate::identity::{Identity, Newcomer, Person, UserId};
+use crate::telemetry::METRICS;
+
+const ACTOR: &str = "first-sight";
+
+pub enum Arrival {
+    /// Created just now, here or by another replica.
+    Known(Found),
+    EmailTaken,
+}
+
+impl Store {
+    pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Arrival> {
+        let Newcomer { identity, person, quota } = newcomer;
+        let mut tx = self.write("provision").await?;
+        tx.learn_schema().await?;
+        let mut created = false;
+        let arrival = match tx.find_one(identity).await? {
+            Found::Nobody if tx.users_by_email(&person.email).await?.is_empty() => {
+                let user = tx.insert_user(person, ACTOR).await?;
+                tx.insert_quotas(user, quota).await?;
+                tx.link(&[(user, identity)], ACTOR).await?;
+                tx.fill_idp_columns(&[(user, identity)]).await?;
+                created = true;
+                Arrival::Known(tx.find_one(identity).await?)
+            }
+            Found::Nobody => Arrival::EmailTaken,
+            known => Arrival::Known(known),
+        };
+        tx.commit().await?;
+        METRICS.users_provisioned.inc_by(created.into());
+        Ok(arrival)
+    }
+}
+
+impl Tx<'_> {
+    pub(super) async fn insert_user(
+        &mut self,
+        person: &Person,
+        actor: &str,
+    ) -> anyhow::Result<UserId> {
+        let user = UserId(Uuid::new_v4());
+        let sql = "INSERT INTO __reana.user_ (id_, email, full_name, username, created, updated)
+                   VALUES ($1, $2, $3, $4, $5, $5)";
+        let (name, username) = (person.name.as_deref().into(), person.username.as_deref().into());
+        self.run(
+            sql,
+            &[Param::Id(user), person.email.as_str().into(), name, username, Param::now()],
+        )
+        .await?;
+        let event = Event { detail: Some(&person.email), ..Event::new("create", user, None) };
+        self.audit(actor, &[event]).await?;
+        Ok(user)
+    }
+
+    /// Without these rows REANA enforces no limit at all.
+    async fn insert_quotas(&mut self, user: UserId, quota: &Quota) -> anyhow::Result<()> {
+        let schema = self.store.schema();
+        if schema.quotas {
+            let sql = "INSERT INTO __reana.user_resource
+                           (user_id, resource_id, quota_limit, quota_used, created, updated)
+                       SELECT u.id_, r.id_,
+                           CASE r.type_::text WHEN 'cpu' THEN $2 WHEN 'disk' THEN $3 ELSE 0 END,
+                           0, u.created, u.created
+                       FROM __reana.resource r, __reana.user_ u WHERE u.id_ = $1";
+            self.run(
+                sql,
+                &[Param::Id(user), Param::Int(quota.cpu_limit), Param::Int(quota.disk_limit)],
+            )
+            .await?;
+        }
+        if schema.quota_periods && quota.cpu_period_months > 0 {
+            let sql = "UPDATE __reana.user_resource
+                       SET quota_period_months = $2, quota_period_start_at = created
+                       WHERE user_id = $1
+                       AND resource_id IN (SELECT id_ FROM __reana.resource WHERE type_::text = 'cpu')";
+            self.run(sql, &[Param::Id(user), Param::Int(quota.cpu_period_months)]).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes identities into REANA 0.95's own columns, where those exist and are empty.
+    pub(super) async fn fill_idp_columns(
+        &mut self,
+        links: &[(UserId, &Identity)],
+    ) -> anyhow::Result<()> {
+        if !self.store.schema().idp_columns {
+            return Ok(());
+        }
+        let sql = "UPDATE __reana.user_ SET idp_issuer = j.value->>1, idp_subject = j.value->>2, updated = $2
+                   FROM jsonb_array_elements($1::jsonb) j
+                   WHERE id_ = (j.value->>0)::uuid AND idp_issuer IS NULL";
+        let rows = links.iter().map(|(user, id)| (user, &*id.issuer, &*id.subject));
+        self.run(sql, &[Param::rows(rows)?, Param::now()]).await
+    }
+}

@@ -1,0 +1,73 @@
+//! Which of REANA's tables and columns there are. They differ between its versions.
+
+use anyhow::ensure;
+
+use super::Store;
+use super::tx::Tx;
+use crate::flights::lock;
+
+/// In an embedded store, all are false.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Schema {
+    pub quotas: bool,
+    pub quota_periods: bool,
+    /// `user_token`, which REANA 0.95 drops.
+    pub tokens: bool,
+    /// `user_.idp_issuer` and `idp_subject`, which REANA 0.95 adds.
+    pub idp_columns: bool,
+}
+
+impl Schema {
+    /// A table of every mapping: `idp_iss`, `idp_sub`, `user_id` and `source`.
+    ///
+    /// Users without an identity appear in it with nulls. A `WHERE` to drop them would keep
+    /// PostgreSQL from using the indexes in a join.
+    pub(super) fn mappings(self) -> &'static str {
+        if self.idp_columns {
+            "(SELECT idp_iss, idp_sub, user_id, 'reana-authz' AS source
+              FROM reana_authz.user_identities
+              UNION ALL SELECT idp_issuer::text, idp_subject::text, id_, 'reana' FROM __reana.user_)"
+        } else {
+            "(SELECT idp_iss, idp_sub, user_id, 'reana-authz' AS source
+              FROM reana_authz.user_identities)"
+        }
+    }
+}
+
+impl Store {
+    /// Reaches the database and learns its schema. Changes nothing.
+    pub async fn inspect(&self) -> anyhow::Result<Schema> {
+        let mut tx = self.read("inspect").await?;
+        let schema = tx.learn_schema().await?;
+        tx.commit().await?;
+        Ok(schema)
+    }
+}
+
+impl Tx<'_> {
+    pub(super) async fn learn_schema(&mut self) -> anyhow::Result<Schema> {
+        if self.store.is_embedded() {
+            return Ok(Schema::default());
+        }
+        let sql = "SELECT c.relname || '.' || a.attname FROM pg_namespace n
+                   JOIN pg_class c ON c.relnamespace = n.oid
+                   JOIN pg_attribute a ON a.attrelid = c.oid AND NOT a.attisdropped
+                   WHERE n.nspname = '__reana' AND c.relname IN ('user_', 'user_token', 'user_resource')";
+        let columns: Vec<(String,)> = self.rows(sql, &[]).await?;
+        let has = |name: &str| columns.iter().any(|(column,)| column == name);
+        ensure!(
+            has("user_.id_"),
+            "{} is not REANA's database: it has no table __reana.user_. Correct `store.url`, or \
+             let REANA initialise it first (reana-db init)",
+            self.store.place
+        );
+        let schema = Schema {
+            quotas: has("user_resource.quota_limit"),
+            quota_periods: has("user_resource.quota_period_months"),
+            tokens: has("user_token.token"),
+            idp_columns: has("user_.idp_issuer"),
+        };
+        *lock(&self.store.schema) = schema;
+        Ok(schema)
+    }
+}

@@ -1,0 +1,187 @@
+//! Verifies tokens, and remembers the verified ones.
+
+mod attributes;
+mod cache;
+mod claims;
+mod jwt;
+mod key_cache;
+mod key_set;
+mod profile;
+mod provider;
+mod userinfo;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use moka::future::Cache;
+
+pub use self::attributes::{Attributes, ClaimPaths, plain_group};
+pub use self::cache::ENTRY_OVERHEAD;
+use self::cache::Kept;
+pub use self::claims::{Claims, WILDCARD_AUDIENCES};
+pub use self::jwt::ALGORITHMS;
+use self::jwt::Jwt;
+pub use self::key_set::KeySet;
+pub use self::profile::Profile;
+pub use self::provider::Provider;
+use self::userinfo::{Calls, Userinfo};
+use crate::config::{Config, IssuerConfig};
+use crate::decision::Refusal;
+use crate::identity::Identity;
+use crate::secret::Digest;
+use crate::telemetry::METRICS;
+use crate::text::Shown;
+
+/// The longest that a verified token stays in the cache.
+const LONGEST_STAY: Duration = Duration::from_secs(86_400);
+
+pub struct Verifier {
+    pub issuers: Vec<Arc<Issuer>>,
+    tokens: Cache<Digest, Kept<Arc<VerifiedToken>>>,
+    userinfo: Userinfo,
+}
+
+pub struct Issuer {
+    pub config: IssuerConfig,
+    pub provider: Arc<Provider>,
+    userinfo_calls: Calls<Arc<Attributes>>,
+}
+
+/// Proof that a token passed every check. Only [`Verifier::verify`] makes one.
+pub struct VerifiedToken {
+    pub issuer: Arc<Issuer>,
+    pub identity: Identity,
+    pub attributes: Arc<Attributes>,
+    pub is_service_account: bool,
+    pub expires_at: i64,
+    digest: Digest,
+    /// The fingerprint of the key that signed it.
+    key: Digest,
+}
+
+impl Verifier {
+    pub fn start(config: &Config) -> anyhow::Result<Self> {
+        let start = |config: &IssuerConfig| {
+            let provider = Arc::new(Provider::start(&config.name, &config.provider)?);
+            Ok(Arc::new(Issuer { config: config.clone(), provider, userinfo_calls: Calls::new() }))
+        };
+        Ok(Self {
+            issuers: config.issuers.iter().map(start).collect::<anyhow::Result<_>>()?,
+            tokens: cache::new(config.cache.tokens, |token| token.weight()),
+            userinfo: Userinfo::new(config.cache.tokens / 2),
+        })
+    }
+
+    pub async fn verify(&self, raw: &str) -> Result<Arc<VerifiedToken>, Refusal> {
+        let digest = Digest::of(raw);
+        if let Some(Kept { value: token, .. }) = self.tokens.get(&digest).await {
+            if token.issuer.provider.keys.vouches_for(&token.key) {
+                METRICS.token_cache.hit.inc();
+                claims::check_expiry(token.expires_at, &token.issuer.config, now())?;
+                return Ok(token);
+            }
+            self.tokens.invalidate(&digest).await;
+        }
+        METRICS.token_cache.miss.inc();
+        let load = async {
+            let token = self.examine(raw, digest).await?;
+            Ok(Kept { lifetime: token.remaining().min(LONGEST_STAY), value: Arc::new(token) })
+        };
+        let loaded = Box::pin(self.tokens.try_get_with(digest, load)).await;
+        loaded.map(|kept| kept.value).map_err(Arc::unwrap_or_clone)
+    }
+
+    /// The token's attributes, with what it lacks taken from userinfo.
+    pub async fn complete(
+        &self,
+        token: &Arc<VerifiedToken>,
+        raw: &str,
+    ) -> Result<Arc<Attributes>, Refusal> {
+        self.userinfo.complete(token, raw).await
+    }
+
+    /// Waits until each issuer has been tried once, for at most `patience`.
+    pub async fn first_attempts(&self, patience: Duration) {
+        let all = async {
+            for issuer in &self.issuers {
+                issuer.provider.keys.first_attempt().await;
+            }
+        };
+        let _ = tokio::time::timeout(patience, all).await;
+    }
+
+    /// Brings the gauges up to date.
+    pub async fn measure(&self) {
+        METRICS.measure_cache("tokens", &self.tokens).await;
+        METRICS.measure_cache("userinfo", &self.userinfo.answers).await;
+        for issuer in &self.issuers {
+            let (keys, name) = (&issuer.provider.keys, [issuer.config.name.as_str()]);
+            let current = keys.current();
+            let up = current.is_some() && keys.error().is_none();
+            METRICS.issuer_up.with_label_values(&name).set(up.into());
+            let count = current.as_ref().map_or(0, |fetched| fetched.keys.len());
+            METRICS.issuer_keys.with_label_values(&name).set(count as i64);
+            if let Some(fetched) = current {
+                let age = fetched.at.elapsed().as_secs();
+                METRICS.issuer_keys_age.with_label_values(&name).set(age as i64);
+            }
+        }
+    }
+
+    /// The claims are checked before the signature: a token that could never pass costs no
+    /// cryptography and no fetch, and gets its true reason even while its issuer is away.
+    async fn examine(&self, raw: &str, digest: Digest) -> Result<VerifiedToken, Refusal> {
+        let jwt = Jwt::parse(raw)?;
+        let claims = &jwt.claims;
+        let issuer = self.issuer_of(claims)?;
+        let config = &issuer.config;
+        if !config.algorithms.contains(&jwt.algorithm) {
+            let why = format!("the algorithm {:?} is not accepted from its issuer", jwt.algorithm);
+            return Err(Refusal::invalid_token(why));
+        }
+        profile::check_kind(jwt.media_type.as_deref(), claims, config)?;
+        claims.check_audience(config)?;
+        claims.check_client(config)?;
+        let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
+            .map_err(Refusal::invalid_token)?;
+        let expires_at = claims.check_lifetime(config, now())?;
+        let key = issuer.provider.keys.verify(&jwt).await?;
+        Ok(VerifiedToken {
+            issuer: issuer.clone(),
+            is_service_account: profile::is_service_account(claims, &identity.subject),
+            identity,
+            attributes: Arc::new(Attributes::read(claims, &config.claims)),
+            expires_at,
+            digest,
+            key,
+        })
+    }
+
+    fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Refusal> {
+        let named = claims.text("iss")?.ok_or_else(|| claims::missing("iss"))?;
+        self.issuers.iter().find(|issuer| issuer.config.is_called(named)).ok_or_else(|| {
+            let trusted: Vec<&str> = self.issuers.iter().map(|i| &*i.config.issuer).collect();
+            Refusal::invalid_token(format!(
+                "its issuer is \"{}\", and this REANA trusts \"{}\"",
+                Shown(named),
+                trusted.join("\", \"")
+            ))
+        })
+    }
+}
+
+impl VerifiedToken {
+    fn remaining(&self) -> Duration {
+        let seconds = self.expires_at.saturating_sub(now()).max(0).unsigned_abs();
+        Duration::from_secs(seconds) + self.issuer.config.leeway
+    }
+
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.identity.subject.len() + self.attributes.weight()
+    }
+}
+
+/// The time as tokens count it.
+pub fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64)
+}

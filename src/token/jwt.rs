@@ -1,0 +1,80 @@
+//! A JWT taken apart. Nothing in it is to be believed yet.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::Algorithm;
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+
+use super::Claims;
+use crate::decision::Refusal;
+use crate::text::Shown;
+
+/// The algorithms that can be allowed. `none` and HMAC are not among them.
+pub const ALGORITHMS: &[(&str, Algorithm)] = &[
+    ("RS256", Algorithm::RS256),
+    ("RS384", Algorithm::RS384),
+    ("RS512", Algorithm::RS512),
+    ("PS256", Algorithm::PS256),
+    ("PS384", Algorithm::PS384),
+    ("PS512", Algorithm::PS512),
+    ("ES256", Algorithm::ES256),
+    ("ES384", Algorithm::ES384),
+    ("EdDSA", Algorithm::EdDSA),
+];
+
+pub fn algorithm_named(name: &str) -> Option<Algorithm> {
+    // RFC 9864 gives EdDSA over this curve a name of its own.
+    let name = if name == "Ed25519" { "EdDSA" } else { name };
+    ALGORITHMS.iter().find(|(known, _)| *known == name).map(|&(_, algorithm)| algorithm)
+}
+
+pub struct Jwt<'a> {
+    pub algorithm: Algorithm,
+    pub key_id: Option<String>,
+    pub media_type: Option<String>,
+    pub claims: Claims,
+    pub signed: &'a str,
+    pub signature: &'a str,
+}
+
+/// `jku`, `jwk`, `x5u` and `x5c` are never read: keys come from the configuration alone.
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+    kid: Option<String>,
+    typ: Option<String>,
+    crit: Option<IgnoredAny>,
+}
+
+impl<'a> Jwt<'a> {
+    pub fn parse(token: &'a str) -> Result<Self, Refusal> {
+        let malformed = || Refusal::invalid_token("it is not a signed JWT");
+        let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
+        let header: Header = decode(header).ok_or_else(malformed)?;
+        let claims = decode(claims).ok_or_else(malformed)?;
+        let algorithm = algorithm_named(&header.alg).ok_or_else(|| {
+            Refusal::invalid_token(format!(
+                "the algorithm \"{}\" is not accepted (a refresh token is no access token)",
+                Shown(&header.alg)
+            ))
+        })?;
+        if header.crit.is_some() {
+            return Err(Refusal::invalid_token("it has critical header extensions"));
+        }
+        Ok(Self {
+            algorithm,
+            key_id: header.kid,
+            media_type: header.typ,
+            claims,
+            signed,
+            signature,
+        })
+    }
+}
+
+fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {
+    let json = URL_SAFE_NO_PAD.decode(part).ok()?;
+    json.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(&json).ok())?
+}

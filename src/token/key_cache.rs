@@ -1,0 +1,205 @@
+//! One issuer's keys, kept fresh by a background worker.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::KeySet;
+use super::jwt::Jwt;
+use super::key_set::Mismatch;
+use crate::decision::{Code, Refusal};
+use crate::flights::lock;
+use crate::secret::Digest;
+
+/// The least time between two fetches that tokens cause.
+const COOLDOWN: Duration = Duration::from_secs(10);
+/// INDIGO keeps its key id when it changes its key, so a bad signature may mean a rotation.
+/// It far more often means a bad token, and so causes a fetch only this often.
+const BAD_SIGNATURE_COOLDOWN: Duration = Duration::from_secs(60);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+
+pub struct KeyCache {
+    shared: Arc<Shared>,
+    max_stale: Duration,
+    _worker: AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    current: ArcSwapOption<Fetched>,
+    state: Mutex<State>,
+    wake: Notify,
+    /// The number of attempts that have ended.
+    attempts: watch::Sender<u64>,
+}
+
+pub struct Fetched {
+    pub keys: KeySet,
+    pub at: Instant,
+    /// When the fetch began, by the clock that tokens use.
+    began: i64,
+}
+
+struct State {
+    fetching: bool,
+    last_attempt: Instant,
+    /// The last fetch that a token caused, and that token's key id.
+    last_demand: Option<(Instant, Option<String>)>,
+    error: Option<String>,
+}
+
+impl KeyCache {
+    pub fn start<F>(
+        refresh: Duration,
+        max_stale: Duration,
+        fetch: impl Fn() -> F + Send + 'static,
+    ) -> Self
+    where
+        F: Future<Output = anyhow::Result<KeySet>> + Send + 'static,
+    {
+        let state =
+            State { fetching: true, last_attempt: Instant::now(), last_demand: None, error: None };
+        let shared = Arc::new(Shared {
+            current: ArcSwapOption::empty(),
+            state: Mutex::new(state),
+            wake: Notify::new(),
+            attempts: watch::Sender::new(0),
+        });
+        let worker = AbortOnDropHandle::new(tokio::spawn(shared.clone().work(refresh, fetch)));
+        Self { shared, max_stale, _worker: worker }
+    }
+
+    /// Checks the signature, with one shared fetch if the keys may have changed.
+    pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<Digest, Refusal> {
+        let attempt = || self.usable().map(|fetched| fetched.keys.verify(jwt));
+        let mut attempts = self.shared.attempts.subscribe();
+        let mut outcome = attempt();
+        // The fetch that is joined may have begun before the rotation, hence a second round.
+        for _ in 0..2 {
+            let bad_signature = match outcome {
+                Some(Ok(fingerprint)) => return Ok(fingerprint),
+                ref other => *other == Some(Err(Mismatch::BadSignature)),
+            };
+            let refreshed = attempts.has_changed().unwrap_or(false);
+            if !refreshed && !self.shared.demand(jwt, bad_signature) {
+                break;
+            }
+            let _ = attempts.changed().await;
+            outcome = attempt();
+            if outcome == Some(Err(Mismatch::UnknownKey)) && self.would_have_seen(jwt) {
+                break;
+            }
+        }
+        match outcome {
+            Some(Ok(fingerprint)) => Ok(fingerprint),
+            Some(Err(Mismatch::BadSignature)) => {
+                Err(Refusal::invalid_token("its signature is wrong"))
+            }
+            Some(Err(Mismatch::UnknownKey)) if self.would_have_seen(jwt) => {
+                Err(Refusal::invalid_token("its signature is by no key that its issuer publishes"))
+            }
+            Some(Err(Mismatch::UnknownKey)) => Err(Code::IssuerUnavailable.because(
+                "The key that signed your token is not known yet. Try again in 10 seconds.",
+            )),
+            None => Err(Refusal::issuer_unavailable()),
+        }
+    }
+
+    /// Whether the key is still published, and the keys are fresh enough to be believed.
+    pub fn vouches_for(&self, fingerprint: &Digest) -> bool {
+        let current = self.shared.current.load();
+        current.as_ref().is_some_and(|f| self.is_usable(f) && f.keys.contains(fingerprint))
+    }
+
+    pub fn current(&self) -> Option<Arc<Fetched>> {
+        self.shared.current.load_full()
+    }
+
+    /// Why the last attempt failed, if it did.
+    pub fn error(&self) -> Option<String> {
+        lock(&self.shared.state).error.clone()
+    }
+
+    pub async fn first_attempt(&self) {
+        let _ = self.shared.attempts.subscribe().wait_for(|&attempts| attempts > 0).await;
+    }
+
+    fn usable(&self) -> Option<Arc<Fetched>> {
+        self.current().filter(|fetched| self.is_usable(fetched))
+    }
+
+    fn is_usable(&self, fetched: &Fetched) -> bool {
+        fetched.keys.len() > 0 && fetched.at.elapsed() < self.max_stale
+    }
+
+    /// Whether our keys are recent enough to include the token's, if it were genuine.
+    ///
+    /// If not, the answer is "try again": a 401 would send a user with a good token off to log in.
+    fn would_have_seen(&self, jwt: &Jwt<'_>) -> bool {
+        let Some(fetched) = self.current() else { return false };
+        let issued_before = matches!(jwt.claims.time("iat"), Ok(Some(iat)) if iat < fetched.began);
+        let state = lock(&self.shared.state);
+        let asked_for = |(at, key_id): &(Instant, _)| *key_id == jwt.key_id && *at <= fetched.at;
+        issued_before || state.error.is_none() && state.last_demand.as_ref().is_some_and(asked_for)
+    }
+}
+
+impl Shared {
+    /// Asks for a fetch. Returns whether there is one to wait for.
+    fn demand(&self, jwt: &Jwt<'_>, bad_signature: bool) -> bool {
+        let mut state = lock(&self.state);
+        if state.fetching {
+            return !bad_signature;
+        }
+        let since_attempt = state.last_attempt.elapsed();
+        let throttled = match &state.last_demand {
+            _ if bad_signature => since_attempt < BAD_SIGNATURE_COOLDOWN,
+            _ if state.error.is_some() => since_attempt < COOLDOWN,
+            Some((at, _)) => at.elapsed() < COOLDOWN,
+            None => false,
+        };
+        if !throttled {
+            state.fetching = true;
+            state.last_demand = Some((Instant::now(), jwt.key_id.clone()));
+            self.wake.notify_one();
+        }
+        !throttled
+    }
+
+    async fn work<F>(self: Arc<Self>, refresh: Duration, fetch: impl Fn() -> F)
+    where
+        F: Future<Output = anyhow::Result<KeySet>>,
+    {
+        let mut backoff = Duration::ZERO;
+        loop {
+            let began = super::now();
+            let error = match fetch().await {
+                Ok(keys) => {
+                    // An issuer that withdraws every key is obeyed, and counts as unwell.
+                    let error = (keys.len() == 0).then(|| "it publishes no usable key".to_owned());
+                    self.current.store(Some(Arc::new(Fetched { keys, at: Instant::now(), began })));
+                    error
+                }
+                Err(error) => Some(format!("{error:#}")),
+            };
+            backoff = match error {
+                Some(_) => (backoff * 2).clamp(Duration::from_secs(1), LONGEST_BACKOFF),
+                None => Duration::ZERO,
+            };
+            {
+                let mut state = lock(&self.state);
+                (state.fetching, state.last_attempt, state.error) = (false, Instant::now(), error);
+                self.attempts.send_modify(|attempts| *attempts += 1);
+            }
+            let pause = if backoff.is_zero() { refresh } else { backoff.min(refresh) };
+            let _ = timeout(pause, self.wake.notified()).await;
+            lock(&self.state).fetching = true;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

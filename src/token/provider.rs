@@ -1,0 +1,158 @@
+//! All the traffic to one issuer: discovery, keys and userinfo.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use arc_swap::ArcSwapOption;
+use reqwest::StatusCode;
+use serde_json::{Map, Value};
+use tokio::time::Instant;
+
+use super::KeySet;
+use super::key_cache::KeyCache;
+use crate::config::{KeySource, ProviderConfig};
+use crate::http::{Client, Reply, SafeUrl};
+use crate::telemetry::{METRICS, result_label};
+use crate::text::{self, SMALL_FILE_MIB, Shown};
+
+const DISCOVERY_LIFETIME: Duration = Duration::from_secs(3600);
+
+pub struct Provider {
+    pub keys: KeyCache,
+    pub endpoints: Arc<Endpoints>,
+}
+
+pub struct Endpoints {
+    pub name: String,
+    pub config: ProviderConfig,
+    client: Client,
+    discovered: ArcSwapOption<Discovery>,
+}
+
+/// A discovery document that names the issuer we asked for.
+pub struct Discovery {
+    pub fields: Map<String, Value>,
+    at: Instant,
+    from_loopback: bool,
+}
+
+impl Provider {
+    /// Starts to fetch the keys in the background.
+    pub fn start(name: &str, config: &ProviderConfig) -> anyhow::Result<Self> {
+        let endpoints = Arc::new(Endpoints::new(name, config)?);
+        let source = endpoints.clone();
+        let keys = KeyCache::start(config.keys_refresh, config.keys_max_stale, move || {
+            let source = source.clone();
+            async move { source.keys().await }
+        });
+        Ok(Self { keys, endpoints })
+    }
+}
+
+impl Endpoints {
+    pub fn new(name: &str, config: &ProviderConfig) -> anyhow::Result<Self> {
+        let client = Client::new(config.ca_pem.as_deref())?;
+        Ok(Self { name: name.into(), config: config.clone(), client, discovered: None.into() })
+    }
+
+    /// The userinfo answer, or `None` if there is no such endpoint or it has nothing to say of
+    /// this token.
+    pub async fn userinfo(&self, token: &str) -> anyhow::Result<Option<Reply>> {
+        let url = match (&self.config.userinfo_url, &*self.discovered.load()) {
+            (Some(url), _) => url.clone(),
+            (None, Some(discovery)) if discovery.fields.contains_key("userinfo_endpoint") => {
+                discovery.url("userinfo_endpoint")?
+            }
+            _ => return Ok(None),
+        };
+        self.call("userinfo", &url, async {
+            let reply = Reply::to(self.client.get(&url).bearer_auth(token)).await?;
+            match reply.status {
+                StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                    Ok(None)
+                }
+                _ => reply.successful().map(Some),
+            }
+        })
+        .await
+    }
+
+    async fn keys(&self) -> anyhow::Result<KeySet> {
+        match &self.config.keys {
+            KeySource::File(path) => {
+                let keys = text::read(path, SMALL_FILE_MIB).and_then(|t| KeySet::parse_file(&t));
+                self.call("keys", &path.display().to_string(), async { keys }).await
+            }
+            KeySource::Url(url) => self.keys_at(url).await,
+            KeySource::Discovery => {
+                let url = self.discovery(DISCOVERY_LIFETIME).await?.url("jwks_uri")?;
+                let keys = self.keys_at(&url).await;
+                if keys.is_err() {
+                    // The keys may have moved. If so, the next attempt finds them.
+                    let _ = self.discovery(Duration::from_secs(10)).await;
+                }
+                keys
+            }
+        }
+    }
+
+    async fn keys_at(&self, url: &SafeUrl) -> anyhow::Result<KeySet> {
+        let fetch =
+            async { KeySet::parse(&Reply::to(self.client.get(url)).await?.successful()?.body) };
+        self.call("keys", url, fetch).await
+    }
+
+    /// The discovery document. An old one serves if a new one is not to be had.
+    pub async fn discovery(&self, max_age: Duration) -> anyhow::Result<Arc<Discovery>> {
+        let known = self.discovered.load_full();
+        if let Some(known) = known.clone().filter(|known| known.at.elapsed() < max_age) {
+            return Ok(known);
+        }
+        let url = &self.config.discovery_url;
+        let fetch = async {
+            let fields: Map<_, _> = Reply::to(self.client.get(url)).await?.successful()?.json()?;
+            let named = fields.get("issuer").and_then(Value::as_str).unwrap_or_default();
+            ensure!(
+                self.config.spellings.iter().any(|spelling| spelling == named),
+                "it names the issuer \"{}\", but \"{}\" is configured; correct `issuer`, or add \
+                 the other spelling to `aliases`",
+                Shown(named),
+                self.config.spellings.join("\" or \"")
+            );
+            let from_loopback = url.is_loopback();
+            let discovery = Arc::new(Discovery { fields, at: Instant::now(), from_loopback });
+            self.discovered.store(Some(discovery.clone()));
+            Ok(discovery)
+        };
+        self.call("discovery", url, fetch).await.or_else(|error| known.ok_or(error))
+    }
+
+    /// Counts a call, and logs its failure.
+    async fn call<T>(
+        &self,
+        endpoint: &'static str,
+        place: &(impl std::fmt::Display + Sync),
+        call: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
+        let result = call.await.with_context(|| format!("{endpoint} at {place}"));
+        let labels = [self.name.as_str(), endpoint, result_label(result.is_ok())];
+        METRICS.issuer_requests.with_label_values(&labels).inc();
+        if let Err(error) = &result {
+            tracing::warn!(issuer = self.name, error = format!("{error:#}"), "issuer call failed");
+        }
+        result
+    }
+}
+
+impl Discovery {
+    pub fn url(&self, field: &str) -> anyhow::Result<SafeUrl> {
+        let parse = || {
+            let text = self.fields.get(field).and_then(Value::as_str).context("it is missing")?;
+            let url = SafeUrl::parse(text)?;
+            ensure!(self.from_loopback || !url.is_loopback(), "it points at our own loopback");
+            Ok(url)
+        };
+        parse().with_context(|| format!("`{field}` in the discovery document"))
+    }
+}
