@@ -60,6 +60,8 @@ class Issuer:
         self.userinfo: dict[str, Json] = {}
         #: Subjects whose tokens userinfo refuses, as it does for a client's own.
         self.not_users: set[str] = set()
+        #: If set, userinfo answers with a JWT that this key signs.
+        self.userinfo_key: Key | None = None
         self.requests: Counter[str] = Counter()
         self.faults: dict[str, Fault] = {}
         #: Seconds to wait before answering.
@@ -155,6 +157,8 @@ class Issuer:
                 return 200, b"<html>Down for maintenance</html>"
             case "huge":
                 document = {**document, "padding": "x" * _HUGE_BYTES}
+        if endpoint == "userinfo" and status == 200 and self.userinfo_key:
+            return status, self.userinfo_key.sign(document).encode()
         return status, json.dumps(document).encode()
 
     def _document(self, endpoint: str, authorization: str) -> tuple[int, Json]:

@@ -113,7 +113,7 @@ def test_odd_keys_spoil_nothing_and_verify_nothing(trust, issuer):
         "text",
         None,
     ]
-    tokens = [issuer.token(key=key) for key in unfit]
+    tokens = [issuer.token(key=key, iat=int(time.time()) - 60) for key in unfit]
     stack = trust(issuer)
     assert ask(stack, issuer) == ALLOWED
     assert stack.metric("issuer_keys") == 1
@@ -252,12 +252,12 @@ def test_a_failing_issuer_is_asked_ever_more_rarely(trust, issuer):
     began = time.monotonic()
     stack = trust(issuer)
 
-    def fourth_attempt():
+    def third_attempt():
         assert ask(stack, issuer, header=unknown_kid()) == UNAVAILABLE
-        return issuer.requests["keys"] >= 4
+        return issuer.requests["keys"] >= 3
 
-    # The first fetch, perhaps one for an unknown kid, and retries after 1 and 2 s.
-    wait_until(fourth_attempt, "the retries")
+    # The retries come after 1 and 2 seconds, however many tokens ask.
+    wait_until(third_attempt, "the retries")
     assert time.monotonic() - began >= 3
 
 

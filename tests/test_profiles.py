@@ -7,6 +7,7 @@ import pytest
 
 from devkit.issuer import Issuer
 from devkit.process import wait_until
+from devkit.signing import Key
 from support import Stack, trusting
 
 ALLOWED = (200, None)
@@ -34,7 +35,9 @@ SETTINGS = {
             "email": "contact.mail",
         },
         "require": {"scopes": ["run"]},
+        "trust_emails": True,
     },
+    "own email": {"claims": {"email": "mail"}},
     "group": {"require": {"groups": ["escape", "atlas"]}},
     "entitlement": {"require": {"groups": [AARC]}},
     "all groups": {"require": {"groups": ["escape", "atlas"], "match": "all"}},
@@ -132,6 +135,11 @@ def test_claim_paths_can_be_overridden(ask, subject):
     assert ask("own paths", scope="run").refusal == NOT_GRANTED
 
 
+def test_email_verified_does_not_speak_for_another_claims_address(ask, subject):
+    reply = ask("own email", mail=f"{subject}@contact.example.org")
+    assert reply.refusal == (403, "email_not_verified")
+
+
 @pytest.mark.parametrize("profile", LAYOUTS)
 @pytest.mark.parametrize(
     "claims",
@@ -139,7 +147,7 @@ def test_claim_paths_can_be_overridden(ask, subject):
         {"typ": "ID"},
         {"at_hash": "x"},
         {"c_hash": "x"},
-        {"nonce": "x", "scope": None, "client_id": None},
+        {"nonce": "x", "scope": None, "client_id": None, "typ": None},
         {"typ": "Refresh"},
         {"typ": "Offline"},
         {"events": {"http://schemas.openid.net/event/backchannel-logout": {}}},
@@ -247,9 +255,20 @@ def test_userinfo_is_asked_once_for_claims_that_the_token_lacks(
     assert issuer.requests["userinfo"] == asked + 1
 
 
+@pytest.mark.parametrize("genuine", [True, False])
+def test_signed_userinfo_counts_only_with_the_issuers_signature(
+    ask, issuers, subject, monkeypatch, genuine
+):
+    issuer = issuers["group"]
+    issuer.userinfo[subject] = {"groups": ["escape"]}
+    key = issuer.keys[0] if genuine else Key("ES256", kid=issuer.keys[0].kid)
+    monkeypatch.setattr(issuer, "userinfo_key", key)
+    assert ask("group").status == (200 if genuine else 503)
+
+
 def test_userinfo_about_somebody_else_grants_nothing(ask, issuers, subject):
     issuers["group"].userinfo[subject] = {"sub": "other", "groups": ["escape"]}
-    assert ask("group").status in (401, 403, 503)
+    assert ask("group").refusal == NOT_GRANTED
 
 
 def test_userinfo_cannot_widen_a_tokens_scopes(ask, issuers, subject):

@@ -164,7 +164,7 @@ def test_userinfo_about_somebody_else_makes_nobody(site, subject):
     claims = {"sub": "other", "email": email_of(subject), "email_verified": True}
     site.open.userinfo[subject] = claims
     token = site.open.token(sub=subject, email=None, email_verified=None)
-    assert site.stack.get(token=token).status in (401, 403, 503)
+    assert site.stack.get(token=token).refusal == (403, "email_required")
     assert made(site.store, subject) == (0, 0)
 
 
@@ -204,7 +204,7 @@ def test_an_email_that_has_an_account_needs_linking(site, subject, stored, claim
 def test_letter_case_is_ignored_beyond_ascii(site, subject):
     site.add_account(f"É{email_of(subject)}")
     token = site.open.token(sub=subject, email=f"é{email_of(subject)}")
-    assert site.stack.get(token=token).status == 403
+    assert site.stack.get(token=token).refusal == LINK_REQUIRED
     assert mappings(site.store, subject) == []
 
 

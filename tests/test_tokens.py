@@ -190,6 +190,7 @@ def test_an_alias_stands_for_the_issuer(stack, issuer):
         ({"nbf": 99999999999}, INVALID),
         ({"nbf": 1e300}, INVALID),
         ({"iat": 1.688117968e9}, ALLOWED),
+        ({"iat": 99999999999}, INVALID),
         ({"iat": None}, ALLOWED),
     ],
     ids=str,

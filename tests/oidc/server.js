@@ -6,17 +6,12 @@ import { pathToFileURL } from "node:url";
 
 // The packages are installed in the working directory, not beside this file.
 const installed = createRequire(`${process.cwd()}/`).resolve("oidc-provider");
-const { default: Provider } = await import(pathToFileURL(installed));
+const { default: Provider } = await import(pathToFileURL(installed).href);
 
 const port = Number(process.argv[2]);
 
 // A resource is named urn:AUDIENCE:ALGORITHM.
 const DEFAULT_RESOURCE = "urn:reana:RS256";
-
-function signingKey(type, options) {
-  const { privateKey } = generateKeyPairSync(type, options);
-  return privateKey.export({ format: "jwk" });
-}
 
 function profile(accountId) {
   return { email: `${accountId}@example.org`, email_verified: true };
@@ -43,10 +38,10 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
   cookies: { keys: [randomBytes(32).toString("hex")] },
   jwks: {
     keys: [
-      signingKey("rsa", { modulusLength: 2048 }),
-      signingKey("ec", { namedCurve: "P-256" }),
-      signingKey("ed25519"),
-    ],
+      generateKeyPairSync("rsa", { modulusLength: 2048 }),
+      generateKeyPairSync("ec", { namedCurve: "P-256" }),
+      generateKeyPairSync("ed25519"),
+    ].map(({ privateKey }) => privateKey.export({ format: "jwk" })),
   },
   findAccount: (_context, accountId) => ({
     accountId,
