@@ -206,6 +206,9 @@ static_resources:
         thresholds:
           # The default of 3 retries at a time is too few when a replica dies.
           - max_retries: 1024
+            # So is that of 1024 checks, when many wait for one slow issuer.
+            max_requests: 20000
+            max_pending_requests: 20000
 
     - name: authz_api
       type: STRICT_DNS

@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime};
 
 use moka::future::Cache;
 
-pub use self::attributes::{Attributes, ClaimPaths, plain_group};
+pub use self::attributes::{Attributes, ClaimPaths, is_entitlement, plain_group};
 pub use self::cache::ENTRY_OVERHEAD;
 use self::cache::Kept;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
@@ -83,12 +83,7 @@ impl Verifier {
             self.tokens.invalidate(&digest).await;
         }
         METRICS.token_cache.miss.inc();
-        let load = async {
-            let token = self.examine(raw, digest).await?;
-            Ok(Kept { lifetime: token.remaining().min(LONGEST_STAY), value: Arc::new(token) })
-        };
-        let loaded = Box::pin(self.tokens.try_get_with(digest, load)).await;
-        loaded.map(|kept| kept.value).map_err(Arc::unwrap_or_clone)
+        Box::pin(self.examine(raw, digest)).await
     }
 
     /// The token's attributes, with what it lacks taken from userinfo.
@@ -130,7 +125,7 @@ impl Verifier {
 
     /// The claims are checked before the signature: a token that could never pass costs no
     /// cryptography and no fetch, and gets its true reason even while its issuer is away.
-    async fn examine(&self, raw: &str, digest: Digest) -> Result<VerifiedToken, Refusal> {
+    async fn examine(&self, raw: &str, digest: Digest) -> Result<Arc<VerifiedToken>, Refusal> {
         let jwt = Jwt::parse(raw)?;
         let claims = &jwt.claims;
         let issuer = self.issuer_of(claims)?;
@@ -145,16 +140,29 @@ impl Verifier {
         let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
             .map_err(Refusal::invalid_token)?;
         let expires_at = claims.check_lifetime(config, now())?;
-        let key = issuer.provider.keys.verify(&jwt).await?;
-        Ok(VerifiedToken {
-            issuer: issuer.clone(),
-            is_service_account: profile::is_service_account(claims, &identity.subject),
-            identity,
-            attributes: Arc::new(Attributes::read(claims, &config.claims)),
-            expires_at,
-            digest,
-            key,
-        })
+        let verified = |key| {
+            let token = VerifiedToken {
+                issuer: issuer.clone(),
+                is_service_account: profile::is_service_account(claims, &identity.subject),
+                identity: identity.clone(),
+                attributes: Arc::new(Attributes::read(claims, &config.claims)),
+                expires_at,
+                digest,
+                key,
+            };
+            Kept { lifetime: token.remaining().min(LONGEST_STAY), value: Arc::new(token) }
+        };
+        // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
+        // by the key cache.
+        let keys = &issuer.provider.keys;
+        match self.tokens.try_get_with(digest, async { keys.check(&jwt).map(verified) }).await {
+            Ok(kept) => Ok(kept.value),
+            Err(doubt) => {
+                let kept = verified(keys.settle(&jwt, *doubt).await?);
+                self.tokens.insert(digest, kept.clone()).await;
+                Ok(kept.value)
+            }
+        }
     }
 
     fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Refusal> {

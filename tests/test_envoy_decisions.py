@@ -110,6 +110,7 @@ def test_no_credential_reaches_the_upstream(proxy, issuer, path):
         ("X-Gitlab-Token", "secret"),
         ("X_Gitlab_Token", "secret"),
         ("Cookie", "theme=dark; session=secret; remember_token=secret; lang=en"),
+        ("Cookie", "reana_at=secret"),
     ]
 
     reply = proxy.get(f"{path}?access_token={token}", token=token, headers=headers)

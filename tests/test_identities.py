@@ -233,3 +233,16 @@ def test_reana_can_be_upgraded_under_a_running_service(postgres, start_stack, is
     token = issuer.token(sub="own")
     wait_until(lambda: stack.get(token=token).status == 200, "the new columns", 10)
     assert stack.get(token=token).user_id == own
+
+
+def test_a_mapping_deleted_by_hand_stops_working(site, subject, email):
+    link(site, site.closed, subject, email)
+    token = site.closed.token(sub=subject)
+    assert site.stack.get(token=token).user_id
+    table = site.store.identities_table
+    site.store.sql(f"DELETE FROM {table} WHERE idp_sub = %s", subject)
+    wait_until(
+        lambda: all(site.stack.get(token=token).refusal == UNKNOWN for _ in range(4)),
+        "both replicas to notice",
+        timeout=30,
+    )

@@ -18,7 +18,6 @@ pub struct Caller {
 }
 
 /// Leave to pass. Only `decision` can make one.
-#[expect(clippy::manual_non_exhaustive, reason = "the attribute does not seal within a crate")]
 pub struct Permit {
     pub reason: &'static str,
     /// Headers that replace whatever the client sent under these names.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::token::Attributes;
+use crate::token::{Attributes, is_entitlement};
 
 /// Every kind that is listed must hold. Within a kind one value is enough, unless `all`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,7 +33,10 @@ impl Requirement {
             let holds = |value: &String| held.iter().flatten().any(|held| **held == **value);
             let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
             if !wanted.is_empty() && !met {
-                let ask_userinfo = held.is_none() && kind != "scope";
+                // Some providers put plain groups in the token, and entitlements only in userinfo.
+                let lacks_entitlements = wanted.iter().any(|value| is_entitlement(value))
+                    && !held.iter().flatten().any(|value| is_entitlement(value));
+                let ask_userinfo = kind != "scope" && (held.is_none() || lacks_entitlements);
                 return Err(Unmet { kind, wanted, all: self.all, ask_userinfo });
             }
         }
@@ -48,6 +51,27 @@ impl fmt::Display for Unmet<'_> {
             (1, _) => write!(f, "the {kind} {wanted}"),
             (_, true) => write!(f, "all of the {kind}s {wanted}"),
             (_, false) => write!(f, "one of the {kind}s {wanted}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn userinfo_is_asked_only_for_what_the_token_is_silent_on() {
+        let entitlement = "urn:geant:example.org:group:escape";
+        for (wanted, held, ask) in [
+            ("escape", None, true),
+            ("escape", Some("other"), false),
+            (entitlement, Some("other"), true),
+            (entitlement, Some("urn:geant:example.org:group:other"), false),
+        ] {
+            let requirement = Requirement { groups: vec![wanted.into()], ..Requirement::default() };
+            let has =
+                Attributes { groups: held.map(|held| vec![held.into()]), ..Attributes::default() };
+            assert_eq!(requirement.check(&has).err().map(|unmet| unmet.ask_userinfo), Some(ask));
         }
     }
 }

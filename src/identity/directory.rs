@@ -1,8 +1,9 @@
 //! Finds the account of an identity, from the cache wherever it can.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use moka::Expiry;
 use moka::future::Cache;
 use moka::policy::EvictionPolicy;
 
@@ -20,8 +21,6 @@ use crate::token::ENTRY_OVERHEAD;
 
 /// The most users that may be waiting to be created.
 const ARRIVALS: usize = 256;
-/// An entry that nobody has asked for in this time is dropped.
-const IDLE: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Directory {
     pub store: Store,
@@ -39,6 +38,25 @@ struct Entry {
     taken: Option<Arc<str>>,
 }
 
+/// Changes are followed, so these are only a backstop, for what is done to the tables by hand.
+struct Lifetime;
+
+impl Expiry<Identity, Entry> for Lifetime {
+    fn expire_after_create(&self, _: &Identity, entry: &Entry, _: Instant) -> Option<Duration> {
+        Some(Duration::from_secs(if let Found::One(_) = entry.found { 6 * 3600 } else { 20 }))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &Identity,
+        entry: &Entry,
+        at: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, entry, at)
+    }
+}
+
 impl Directory {
     pub fn new(store: Store, config: &Config) -> Self {
         let weight = |identity: &Identity, entry: &Entry| {
@@ -52,7 +70,7 @@ impl Directory {
             .max_capacity(config.cache.identities)
             .eviction_policy(EvictionPolicy::lru())
             .weigher(weight)
-            .time_to_idle(IDLE);
+            .expire_after(Lifetime);
         Self {
             store,
             watch: Watch::new(config.store.grace),

@@ -8,7 +8,7 @@ use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::freshness::Freshness;
-use crate::store::{Changed, OwnCursor, ReanaCursor, Store};
+use crate::store::{OwnCursor, ReanaCursor, Store};
 use crate::telemetry::METRICS;
 
 /// How often our own changes are looked for. They must take hold within 2 seconds.
@@ -102,12 +102,7 @@ impl Watch {
 
     async fn look_at_reana(&self, store: &Store, cursor: &mut ReanaCursor) -> anyhow::Result<()> {
         let began = Instant::now();
-        let changed = if store.is_embedded() {
-            Changed::Nothing
-        } else {
-            store.reana_changes(cursor).await?
-        };
-        self.freshness.note(&changed);
+        self.freshness.note(&store.reana_changes(cursor).await?);
         self.reana_until.store(self.millis(began + REANA_INTERVAL + self.grace), Relaxed);
         Ok(())
     }

@@ -30,6 +30,8 @@ pub struct ReanaCursor {
     horizon: i64,
     /// The row versions past the horizon. A long transaction makes them turn up repeatedly.
     reported: HashSet<(UserId, String)>,
+    /// See [`Tx::removals`].
+    removals: i64,
     /// For each table, its number of rows and the newest `created`.
     census: HashMap<&'static str, (i64, NaiveDateTime)>,
 }
@@ -64,10 +66,17 @@ impl Store {
     /// would miss a change made by hand, by a slow transaction or on a machine with a slow clock.
     pub async fn reana_changes(&self, cursor: &mut ReanaCursor) -> anyhow::Result<Changed> {
         let mut tx = self.read("poll_reana").await?;
+        let removals = tx.removals().await?;
+        if self.is_embedded() {
+            tx.commit().await?;
+            let edited = std::mem::replace(&mut cursor.removals, removals) != removals;
+            return Ok(if edited { Changed::Everyone } else { Changed::Nothing });
+        }
         let schema = tx.learn_schema().await?;
         let (horizon,) = tx.row("SELECT txid_snapshot_xmin(txid_current_snapshot())", &[]).await?;
-        let mut next = ReanaCursor { schema, horizon, ..ReanaCursor::default() };
-        let mut everyone = schema != cursor.schema || horizon < cursor.horizon;
+        let mut next = ReanaCursor { schema, horizon, removals, ..ReanaCursor::default() };
+        let mut everyone =
+            schema != cursor.schema || removals != cursor.removals || horizon < cursor.horizon;
         let tables = [("user_", "id_"), ("user_token", "user_id")];
         for (table, user) in tables.into_iter().take(1 + usize::from(schema.tokens)) {
             everyone |= tx.lost_rows(table, cursor, &mut next).await?;
@@ -95,7 +104,20 @@ impl Store {
 }
 
 impl Tx<'_> {
-    /// A deleted row leaves no trace, except that there are fewer old rows than before.
+    /// A number that moves when a user, a token or a mapping is deleted, or a mapping is edited.
+    /// PostgreSQL's statistics lag by some seconds, but see a row that came and went between looks.
+    async fn removals(&mut self) -> anyhow::Result<i64> {
+        let sql = if self.store.is_embedded() {
+            "SELECT removals FROM edits"
+        } else {
+            "SELECT coalesce(sum(n_tup_del + n_tup_upd * (schemaname = 'reana_authz')::int), 0)::bigint
+             FROM pg_stat_user_tables WHERE schemaname IN ('__reana', 'reana_authz')
+             AND relname IN ('user_', 'user_token', 'user_identities')"
+        };
+        Ok(self.row::<(i64,)>(sql, &[]).await?.0)
+    }
+
+    /// Whether there are fewer old rows than before. This holds where statistics are off, too.
     async fn lost_rows(
         &mut self,
         table: &'static str,

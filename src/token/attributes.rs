@@ -53,12 +53,19 @@ impl Attributes {
     /// These attributes, with what they lack taken from userinfo.
     pub fn completed_by(&self, userinfo: Self) -> Self {
         let own = self.clone();
+        let mut groups = own.groups;
+        for group in userinfo.groups.into_iter().flatten() {
+            let groups = groups.get_or_insert_default();
+            if !groups.contains(&group) {
+                groups.push(group);
+            }
+        }
         let (email, email_verified) = match userinfo.email {
             Some(email) if !own.email_verified => (Some(email), userinfo.email_verified),
             _ => (own.email, own.email_verified),
         };
         Self {
-            groups: own.groups.or(userinfo.groups),
+            groups,
             roles: own.roles.or(userinfo.roles),
             scopes: own.scopes,
             email,
@@ -88,7 +95,7 @@ pub fn plain_group(group: &str) -> &str {
     }
 }
 
-fn is_entitlement(group: &str) -> bool {
+pub fn is_entitlement(group: &str) -> bool {
     group.starts_with("urn:") && group.contains(":group:")
 }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -17,15 +17,23 @@ use crate::secret::Digest;
 
 /// The least time between two fetches that tokens cause.
 const COOLDOWN: Duration = Duration::from_secs(10);
-/// INDIGO keeps its key id when it changes its key, so a bad signature may mean a rotation.
-/// It far more often means a bad token, and so causes a fetch only this often.
-const BAD_SIGNATURE_COOLDOWN: Duration = Duration::from_secs(60);
+/// The most requests that wait for one issuer's fetch. More would use up the proxy's connections.
+const WAITERS: usize = 256;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
 pub struct KeyCache {
     shared: Arc<Shared>,
     max_stale: Duration,
+    waiters: Semaphore,
     _worker: AbortOnDropHandle<()>,
+}
+
+/// A signature that the keys at hand do not confirm.
+#[derive(Clone, Copy)]
+pub struct Doubt {
+    /// `None` if there are no usable keys.
+    mismatch: Option<Mismatch>,
+    attempts: u64,
 }
 
 struct Shared {
@@ -69,43 +77,52 @@ impl KeyCache {
             attempts: watch::Sender::new(0),
         });
         let worker = AbortOnDropHandle::new(tokio::spawn(shared.clone().work(refresh, fetch)));
-        Self { shared, max_stale, _worker: worker }
+        Self { shared, max_stale, waiters: Semaphore::new(WAITERS), _worker: worker }
     }
 
     /// Checks the signature, with one shared fetch if the keys may have changed.
     pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<Digest, Refusal> {
-        let attempt = || self.usable().map(|fetched| fetched.keys.verify(jwt));
+        match self.check(jwt) {
+            Ok(fingerprint) => Ok(fingerprint),
+            Err(doubt) => self.settle(jwt, doubt).await,
+        }
+    }
+
+    /// The half of [`Self::verify`] that never waits.
+    pub fn check(&self, jwt: &Jwt<'_>) -> Result<Digest, Doubt> {
+        let attempts = *self.shared.attempts.borrow();
+        let fetched = self.usable().ok_or(Doubt { mismatch: None, attempts })?;
+        fetched.keys.verify(jwt).map_err(|mismatch| Doubt { mismatch: Some(mismatch), attempts })
+    }
+
+    pub async fn settle(&self, jwt: &Jwt<'_>, mut doubt: Doubt) -> Result<Digest, Refusal> {
         let mut attempts = self.shared.attempts.subscribe();
-        let mut outcome = attempt();
         // The fetch that is joined may have begun before the rotation, hence a second round.
         for _ in 0..2 {
-            let bad_signature = match outcome {
-                Some(Ok(fingerprint)) => return Ok(fingerprint),
-                ref other => *other == Some(Err(Mismatch::BadSignature)),
+            let bad_signature = doubt.mismatch == Some(Mismatch::BadSignature);
+            if !self.shared.demand(jwt, bad_signature, doubt.attempts) {
+                break;
+            }
+            let _waiting = self.waiters.try_acquire().map_err(|_| Refusal::issuer_unavailable())?;
+            let _ = attempts.wait_for(|&ended| ended > doubt.attempts).await;
+            doubt = match self.check(jwt) {
+                Ok(fingerprint) => return Ok(fingerprint),
+                Err(doubt) => doubt,
             };
-            let refreshed = attempts.has_changed().unwrap_or(false);
-            if !refreshed && !self.shared.demand(jwt, bad_signature) {
-                break;
-            }
-            let _ = attempts.changed().await;
-            outcome = attempt();
-            if outcome == Some(Err(Mismatch::UnknownKey)) && self.would_have_seen(jwt) {
+            if self.would_have_seen(jwt) {
                 break;
             }
         }
-        match outcome {
-            Some(Ok(fingerprint)) => Ok(fingerprint),
-            Some(Err(Mismatch::BadSignature)) => {
-                Err(Refusal::invalid_token("its signature is wrong"))
+        Err(match doubt.mismatch {
+            Some(Mismatch::BadSignature) => Refusal::invalid_token("its signature is wrong"),
+            Some(Mismatch::UnknownKey) if self.would_have_seen(jwt) => {
+                Refusal::invalid_token("its signature is by no key that its issuer publishes")
             }
-            Some(Err(Mismatch::UnknownKey)) if self.would_have_seen(jwt) => {
-                Err(Refusal::invalid_token("its signature is by no key that its issuer publishes"))
-            }
-            Some(Err(Mismatch::UnknownKey)) => Err(Code::IssuerUnavailable.because(
+            Some(Mismatch::UnknownKey) => Code::IssuerUnavailable.because(
                 "The key that signed your token is not known yet. Try again in 10 seconds.",
-            )),
-            None => Err(Refusal::issuer_unavailable()),
-        }
+            ),
+            None => Refusal::issuer_unavailable(),
+        })
     }
 
     /// Whether the key is still published, and the keys are fresh enough to be believed.
@@ -148,25 +165,33 @@ impl KeyCache {
 }
 
 impl Shared {
-    /// Asks for a fetch. Returns whether there is one to wait for.
-    fn demand(&self, jwt: &Jwt<'_>, bad_signature: bool) -> bool {
+    /// Asks for a fetch after the first `attempts`. Returns whether there is or was one.
+    fn demand(&self, jwt: &Jwt<'_>, bad_signature: bool, attempts: u64) -> bool {
         let mut state = lock(&self.state);
+        if *self.attempts.borrow() > attempts {
+            return true;
+        }
+        // INDIGO keeps its key id when it changes its key, so a bad signature may mean a rotation.
+        // It far more often means a bad token, which need not wait for an issuer that is unwell.
+        if bad_signature && state.error.is_some() {
+            return false;
+        }
         if state.fetching {
-            return !bad_signature;
+            return true;
         }
-        let since_attempt = state.last_attempt.elapsed();
-        let throttled = match &state.last_demand {
-            _ if bad_signature => since_attempt < BAD_SIGNATURE_COOLDOWN,
-            _ if state.error.is_some() => since_attempt < COOLDOWN,
-            Some((at, _)) => at.elapsed() < COOLDOWN,
-            None => false,
+        let last = match &state.last_demand {
+            _ if bad_signature || state.error.is_some() => Some(state.last_attempt),
+            demand => demand.as_ref().map(|&(at, _)| at),
         };
-        if !throttled {
-            state.fetching = true;
-            state.last_demand = Some((Instant::now(), jwt.key_id.clone()));
-            self.wake.notify_one();
+        if last.is_some_and(|last| last.elapsed() < COOLDOWN) {
+            return false;
         }
-        !throttled
+        if !bad_signature {
+            state.last_demand = Some((Instant::now(), jwt.key_id.clone()));
+        }
+        state.fetching = true;
+        self.wake.notify_one();
+        true
     }
 
     async fn work<F>(self: Arc<Self>, refresh: Duration, fetch: impl Fn() -> F)

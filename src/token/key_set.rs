@@ -28,7 +28,7 @@ struct Key {
     public: DecodingKey,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mismatch {
     UnknownKey,
     BadSignature,

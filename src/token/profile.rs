@@ -93,8 +93,7 @@ pub fn check_kind(
         let configured = issuer.clients.iter().flatten().chain(&issuer.cli_client_id);
         configured.map(String::as_str).chain(azp).any(|client| client == *audience)
     };
-    let like_id_token = claims.has("nonce")
-        || claims.has("auth_time")
+    let like_id_token = ["nonce", "auth_time", "amr", "sid"].iter().any(|name| claims.has(name))
         || claims.audiences()?.unwrap_or_default().iter().any(is_client);
     if claims.has("at_hash") || claims.has("c_hash") || like_id_token && !marked_as_access {
         return other("an ID token");

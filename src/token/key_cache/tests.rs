@@ -78,7 +78,7 @@ async fn a_rotation_during_a_flood_is_told_to_retry_and_not_to_log_in() {
 #[tokio::test(start_paused = true)]
 async fn a_new_key_under_the_old_id_is_picked_up() {
     let (issuer, cache) = started(Some(("rsa1", 1))).await;
-    sleep(BAD_SIGNATURE_COOLDOWN).await;
+    sleep(COOLDOWN).await;
     *lock(&issuer.key) = Some(("rsa1", 2));
     assert_eq!(status(&cache, "rsa1", 2).await, 200);
     assert_eq!(status(&cache, "rsa1", 1).await, 401);
@@ -97,4 +97,17 @@ async fn keys_serve_through_an_outage_for_two_days_and_recover_after_it() {
     *lock(&issuer.key) = Some(("old", 1));
     sleep(LONGEST_BACKOFF + Duration::from_secs(1)).await;
     assert_eq!(status(&cache, "old", 1).await, 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_so_many_wait_for_a_fetch() {
+    let (issuer, cache) = started(Some(("old", 1))).await;
+    *lock(&issuer.key) = Some(("new", 2));
+    let (cache, mut requests) = (Arc::new(cache), tokio::task::JoinSet::new());
+    for _ in 0..WAITERS + 3 {
+        let cache = cache.clone();
+        requests.spawn(async move { status(&cache, "new", 2).await });
+    }
+    let statuses = requests.join_all().await;
+    assert_eq!(statuses[..4], [503, 503, 503, 200]);
 }

@@ -29,3 +29,11 @@ CREATE TABLE audit_events (
     idp_sub TEXT,
     detail TEXT
 );
+
+-- Lets a running service notice a mapping that is changed by hand.
+CREATE TABLE edits (removals INTEGER NOT NULL);
+INSERT INTO edits VALUES (0);
+CREATE TRIGGER identity_deleted AFTER DELETE ON user_identities
+    BEGIN UPDATE edits SET removals = removals + 1; END;
+CREATE TRIGGER identity_edited AFTER UPDATE ON user_identities
+    BEGIN UPDATE edits SET removals = removals + 1; END;
