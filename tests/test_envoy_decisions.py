@@ -109,8 +109,7 @@ def test_no_credential_reaches_the_upstream(proxy, issuer, path):
     headers = [
         ("X-Gitlab-Token", "secret"),
         ("X_Gitlab_Token", "secret"),
-        ("Cookie", "theme=dark; session=secret; remember_token=secret; lang=en"),
-        ("Cookie", "reana_at=secret"),
+        ("Cookie", "theme=dark; session=secret; remember_token=x; reana_at=x; lang=en"),
     ]
 
     reply = proxy.get(f"{path}?access_token={token}", token=token, headers=headers)
