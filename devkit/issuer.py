@@ -1,5 +1,6 @@
 """An OpenID Connect issuer on loopback, which can be told to misbehave."""
 
+import base64
 import contextlib
 import hashlib
 import json
@@ -11,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Literal, Self
+from urllib.parse import parse_qsl, unquote_plus
 
 import jwt
 
@@ -62,6 +64,10 @@ class Issuer:
         self.not_users: set[str] = set()
         #: If set, userinfo answers with a JWT that this key signs.
         self.userinfo_key: Key | None = None
+        #: The secret of each client that may use the client credentials grant.
+        self.clients: dict[str, str] = {}
+        #: The scope of each token granted that way.
+        self.granted: dict[str, str] = {}
         self.requests: Counter[str] = Counter()
         self.faults: dict[str, Fault] = {}
         #: Seconds to wait before answering.
@@ -89,6 +95,10 @@ class Issuer:
     @property
     def userinfo_url(self) -> str:
         return f"{self.url}/userinfo"
+
+    @property
+    def token_url(self) -> str:
+        return f"{self.url}/token"
 
     def start(self) -> None:
         """Listen; after `stop`, on the same port as before."""
@@ -161,6 +171,21 @@ class Issuer:
             return status, self.userinfo_key.sign(document).encode()
         return status, json.dumps(document).encode()
 
+    def grant(self, form: Mapping[str, str], authorization: str) -> tuple[int, Json]:
+        """The status and body for a request to the token endpoint."""
+        client, secret = form.get("client_id", ""), form.get("client_secret", "")
+        if authorization.startswith("Basic "):
+            pair = base64.b64decode(authorization.removeprefix("Basic ")).decode()
+            client, secret = map(unquote_plus, pair.split(":", 1))
+        if self.clients.get(client) != secret:
+            return 401, {"error": "invalid_client"}
+        if form.get("grant_type") != "client_credentials":
+            return 400, {"error": "unsupported_grant_type"}
+        scope = form.get("scope", "")
+        token = self.token(sub=client, client_id=client, scope=scope, email=None)
+        self.granted[token] = scope
+        return 200, {"access_token": token, "token_type": "Bearer", "expires_in": 3600}
+
     def _document(self, endpoint: str, authorization: str) -> tuple[int, Json]:
         match endpoint:
             case "discovery":
@@ -168,6 +193,7 @@ class Issuer:
                     "issuer": self.url,
                     "jwks_uri": self.jwks_url,
                     "userinfo_endpoint": self.userinfo_url,
+                    "token_endpoint": self.token_url,
                 }
                 return 200, without_none({**usual, **self.discovery})
             case "keys":
@@ -207,7 +233,19 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         authorization = self.headers.get("Authorization", "")
-        status, body = self.server.issuer.answer(self.path, authorization)
+        self._send(*self.server.issuer.answer(self.path, authorization))
+
+    def do_POST(self) -> None:
+        form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        if self.path != "/token":
+            self._send(404, b'{"error": "not_found"}')
+            return
+        status, document = self.server.issuer.grant(
+            dict(parse_qsl(form)), self.headers.get("Authorization", "")
+        )
+        self._send(status, json.dumps(document).encode())
+
+    def _send(self, status: int, body: bytes) -> None:
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))

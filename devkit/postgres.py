@@ -177,6 +177,7 @@ class Database:
     def __init__(self, server: Postgres, name: str, version: str | None) -> None:
         self.name = name
         self.version = version
+        self.port = server.port
         self._address = f"{USER}:{PASSWORD}@127.0.0.1:{server.port}/{name}"
         self.url = f"postgres://{self._address}"
 
@@ -197,6 +198,11 @@ class Database:
     def reana_db(self, *arguments: str) -> str:
         """Run the `reana-db` command on this database; return its output."""
         return self._reana("reana-db", arguments, {})
+
+    def upgrade(self, version: str) -> None:
+        """Run the migrations of a later reana-db, as REANA's own upgrade does."""
+        self.version = version
+        self.reana_db("alembic", "upgrade")
 
     def _reana(
         self, program: str, arguments: Sequence[str], env: Mapping[str, str]

@@ -1,6 +1,7 @@
 """The three stores that the service runs on, behind one face."""
 
 import contextlib
+import json
 import sqlite3
 import uuid
 
@@ -18,6 +19,7 @@ class SqliteStore:
     version = None
     users_table = "user_"
     identities_table = "user_identities"
+    audit_table = "audit_events"
 
     def __init__(self, path):
         self._path = path
@@ -44,6 +46,7 @@ class SqliteStore:
 class PostgresStore:
     users_table = "__reana.user_"
     identities_table = "reana_authz.user_identities"
+    audit_table = "reana_authz.audit_events"
 
     def __init__(self, database):
         self.database = database
@@ -71,6 +74,25 @@ class PostgresStore:
         )
         return columns["id_"]
 
+    def add_token_holders(self, tokens):
+        """Have reana-db 0.9 make an account for each email, with that token."""
+        self.database.python(f"""
+from reana_db.database import Session
+from reana_db.models import User
+for email, token in {tokens!r}.items():
+    Session.add(User(email=email, access_token=token))
+    Session.commit()
+""")
+
+    def revoke_in_reana(self, email):
+        """Ban a user as `reana-admin token-revoke` does."""
+        self.sql(
+            "UPDATE __reana.user_token"
+            " SET status = 'revoked', updated = now() AT TIME ZONE 'UTC'"
+            " WHERE user_id = (SELECT id_ FROM __reana.user_ WHERE email = %s)",
+            email,
+        )
+
 
 def accounts(store, email):
     """(email, full name, username) of each user with this address, in any case."""
@@ -85,6 +107,24 @@ def mappings(store, subject):
     """The issuer of each row for this subject in `user_identities`."""
     query = f"SELECT idp_iss FROM {store.identities_table} WHERE idp_sub = %s"
     return sorted(issuer for (issuer,) in store.sql(query, subject))
+
+
+def audit(store, subject):
+    """The actions recorded for this subject, oldest first."""
+    query = f"SELECT action FROM {store.audit_table} WHERE idp_sub = %s ORDER BY id"
+    return [action for (action,) in store.sql(query, subject)]
+
+
+def succeed(service, *arguments, **options):
+    """Run a command that has to work, and return its output."""
+    done = service.cli(*map(str, arguments), **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def report(service, *arguments, **options):
+    """What a command that has to work prints with --json."""
+    return json.loads(succeed(service, *arguments, "--json", **options))
 
 
 def on(store, *issuers, **sections):
