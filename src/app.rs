@@ -60,7 +60,7 @@ impl App {
     async fn run_store(self: Arc<Self>) -> anyhow::Result<()> {
         let directory = self.engine().directory.clone();
         let open = || async {
-            directory.store.prepare().await?;
+            directory.store.prepare(&self.engine().config).await?;
             directory.watch.first_look(&directory.store).await
         };
         let cursors = loop {
@@ -122,6 +122,8 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let _ = timeout(drain, interrupt.recv()).await;
     stop.cancel();
     let _ = timeout(CLOSING_PATIENCE, servers.join_all()).await;
+    let directory = &app.engine().directory;
+    let _ = timeout(CLOSING_PATIENCE, directory.usage.flush(&directory.store)).await;
     tracing::info!("stopped");
     Ok(())
 }

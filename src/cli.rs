@@ -1,10 +1,14 @@
 //! The command line.
 
 mod check;
+mod cutoffs;
+mod export;
 mod identities;
+mod import;
+mod legacy;
 mod output;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -12,7 +16,9 @@ use clap::{Parser, Subcommand};
 use self::output::say;
 use crate::app;
 use crate::config::Config;
+use crate::secret::Secret;
 use crate::store::Store;
+use crate::text;
 
 /// External authorization for REANA: a JWT in, a REANA user id out.
 #[derive(Parser)]
@@ -37,12 +43,31 @@ enum Command {
     /// Map identities to REANA users
     #[command(subcommand)]
     Identities(identities::Command),
+    /// Block and unblock users
+    #[command(subcommand)]
+    Users(cutoffs::Users),
+    /// Revoke tokens
+    #[command(subcommand)]
+    Tokens(cutoffs::Tokens),
+    /// Follow the move away from REANA's own tokens
+    #[command(subcommand)]
+    Legacy(Legacy),
 }
 
 #[derive(Subcommand)]
 enum Db {
     /// Apply the migrations ahead of time
     Migrate,
+}
+
+#[derive(Subcommand)]
+enum Legacy {
+    /// List who still uses one of REANA's own tokens, and who has no identity yet
+    Report {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 /// Runs the `reana-authz` command with this process's arguments.
@@ -72,7 +97,8 @@ impl Cli {
             Command::Check => check::run(&config()?).await,
             Command::Db(Db::Migrate) => {
                 let store = Store::new(&config()?.store, Store::COMMAND_PATIENCE)?;
-                let applied = store.prepare().await?;
+                store.inspect().await?;
+                let applied = store.migrate().await?;
                 say!(
                     "Migrations applied: {applied}. The schema in {} is up to date.",
                     store.place()
@@ -80,14 +106,25 @@ impl Cli {
                 Ok(())
             }
             Command::Identities(command) => command.run(&config()?).await,
+            Command::Users(command) => command.run(&config()?).await,
+            Command::Tokens(command) => command.run(&config()?).await,
+            Command::Legacy(Legacy::Report { json }) => legacy::report(&config()?, json).await,
         }
     }
 }
 
 async fn open_store(config: &Config) -> anyhow::Result<Store> {
     let store = Store::new(&config.store, Store::COMMAND_PATIENCE)?;
-    store.prepare().await?;
+    store.inspect().await?;
+    store.migrate().await?;
     Ok(store)
+}
+
+/// A secret from a file, or else from a variable. On the command line, others could read it.
+fn secret_from(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<Secret>> {
+    let stored = file.map(|path| text::read(path, text::SMALL_FILE_MIB)).transpose()?;
+    let text = stored.or_else(|| std::env::var(variable).ok());
+    Ok(text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(Secret::new))
 }
 
 /// Who makes a change, for the audit record.

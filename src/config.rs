@@ -1,6 +1,8 @@
 //! The configuration: TOML and environment variables, parsed into types that cannot be invalid.
 
 mod issuer;
+mod legacy;
+mod policy;
 mod section;
 mod store;
 mod tree;
@@ -16,12 +18,12 @@ use anyhow::anyhow;
 use tracing::Level;
 
 pub use self::issuer::{IssuerConfig, KeySource, ProviderConfig};
-use self::section::{Section, Source, address, choice, size, word};
+pub use self::legacy::{Legacy, Switch};
+use self::section::{Section, Source, address, choice, size};
 pub use self::store::{Database, Quota, StoreConfig};
 use self::tree::Problem;
-use crate::decision::Requirement;
+use crate::decision::Route;
 use crate::text::{self, SMALL_FILE_MIB};
-use crate::token::plain_group;
 
 #[derive(Debug)]
 pub struct Config {
@@ -29,7 +31,9 @@ pub struct Config {
     pub store: StoreConfig,
     pub quota: Quota,
     pub issuers: Vec<IssuerConfig>,
+    pub routes: Vec<Route>,
     pub upstream: UpstreamMode,
+    pub legacy: Legacy,
     /// The longest that one decision may take.
     pub timeout: Duration,
     pub cache: CacheSizes,
@@ -49,6 +53,7 @@ pub struct Listen {
 pub enum UpstreamMode {
     Headers,
     Bearer,
+    LegacyToken,
 }
 
 /// In bytes.
@@ -106,15 +111,23 @@ impl Config {
     }
 
     fn read(root: &mut Section<'_>) -> Self {
-        let modes = [("headers", UpstreamMode::Headers), ("bearer", UpstreamMode::Bearer)];
-        let upstream = root.section("upstream").get("mode", choice(&modes));
+        let modes = [
+            ("headers", UpstreamMode::Headers),
+            ("bearer", UpstreamMode::Bearer),
+            ("legacy-token", UpstreamMode::LegacyToken),
+        ];
+        let upstream =
+            root.section("upstream").get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
+        let store = StoreConfig::read(&mut root.section("store"));
         let mut cache = root.section("cache");
         Self {
             listen: Listen::read(&mut root.section("listen")),
-            store: StoreConfig::read(&mut root.section("store")),
+            legacy: Legacy::read(&mut root.section("legacy"), upstream, &store.database),
+            store,
             quota: Quota::read(&mut root.section("quota")),
             issuers: issuers(root),
-            upstream: upstream.unwrap_or(UpstreamMode::Headers),
+            routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
+            upstream,
             timeout: root.section("decision").duration("timeout", "2s", "10ms", "1m"),
             cache: CacheSizes {
                 tokens: cache.get("tokens", size).unwrap_or(96 << 20),
@@ -171,14 +184,4 @@ fn issuers(root: &mut Section<'_>) -> Vec<IssuerConfig> {
         Some(issuer)
     };
     sections.iter_mut().enumerate().filter_map(read).collect()
-}
-
-fn requirement(section: &mut Section<'_>) -> Requirement {
-    let group = |text: &str| Ok(plain_group(&word(text)?).to_owned());
-    Requirement {
-        groups: section.filled_list("groups", group).unwrap_or_default(),
-        roles: section.filled_list("roles", word).unwrap_or_default(),
-        scopes: section.filled_list("scopes", word).unwrap_or_default(),
-        all: section.get("match", choice(&[("any", false), ("all", true)])).unwrap_or(false),
-    }
 }

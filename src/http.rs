@@ -34,6 +34,12 @@ impl SafeUrl {
         Self(url)
     }
 
+    pub fn with_query(&self, query: &str) -> Self {
+        let mut url = self.0.clone();
+        url.set_query(Some(query));
+        Self(url)
+    }
+
     pub fn is_loopback(&self) -> bool {
         match self.0.host() {
             Some(Host::Domain(name)) => name == "localhost",
@@ -76,6 +82,10 @@ impl Client {
             None => builder()?.build().or_else(|_| builder()?.tls_certs_only([]).build())?,
         };
         Ok(Self(client))
+    }
+
+    pub fn post(&self, url: &SafeUrl) -> RequestBuilder {
+        self.0.post(url.0.clone()).header("accept", "application/json")
     }
 
     pub fn get(&self, url: &SafeUrl) -> RequestBuilder {

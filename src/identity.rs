@@ -4,6 +4,7 @@ mod directory;
 mod freshness;
 mod lookups;
 mod newcomer;
+mod usage;
 mod watch;
 
 use std::fmt;
@@ -15,6 +16,7 @@ use uuid::Uuid;
 
 pub use self::directory::Directory;
 pub use self::newcomer::{Newcomer, Person};
+use crate::secret::Secret;
 
 /// A person at an identity provider.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -36,6 +38,12 @@ impl Identity {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct UserId(pub Uuid);
 
+impl UserId {
+    pub fn is_admin(self) -> bool {
+        self.0.is_nil()
+    }
+}
+
 impl fmt::Display for UserId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
@@ -47,4 +55,24 @@ impl fmt::Display for UserId {
 pub struct Account {
     pub id: UserId,
     pub email: String,
+    /// By `users block`.
+    pub blocked: bool,
+    /// By REANA, whose way to ban a user is to revoke their token.
+    pub banned: bool,
+    /// Tokens issued up to this time are revoked.
+    pub revoked_until: Option<i64>,
+    /// REANA's active tokens for this user, newest first. There should be at most one.
+    pub tokens: Vec<ReanaToken>,
+}
+
+#[derive(Debug)]
+pub struct ReanaToken {
+    pub sealed: Secret,
+    pub created: i64,
+}
+
+impl Account {
+    pub fn is_cut_off(&self) -> bool {
+        self.blocked || self.banned
+    }
 }

@@ -10,6 +10,8 @@ mod decision;
 mod flights;
 mod http;
 mod identity;
+mod import;
+mod oauth;
 mod reana;
 mod secret;
 mod server;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{SHA256, digest};
 
 /// A token, password or key. It has no `Display`, and its `Debug` hides it.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(from = "String")]
 pub struct Secret(Arc<str>);
 
 impl Secret {
@@ -16,6 +17,12 @@ impl Secret {
 
     pub fn expose(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<String> for Secret {
+    fn from(value: String) -> Self {
+        Self::new(value)
     }
 }
 
@@ -35,4 +42,10 @@ impl Digest {
         bytes.copy_from_slice(digest(&SHA256, data.as_ref()).as_ref());
         Self(bytes)
     }
+}
+
+pub fn random<const N: usize>() -> anyhow::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes)?;
+    Ok(bytes)
 }

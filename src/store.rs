@@ -4,8 +4,11 @@
 
 mod accounts;
 mod audit;
+mod bulk;
 mod changes;
+mod cutoffs;
 mod identities;
+mod legacy;
 mod migrate;
 mod provision;
 mod schema;
@@ -21,13 +24,16 @@ use sqlx::pool::PoolOptions;
 use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 
-pub use self::accounts::Found;
+pub use self::accounts::{Found, Key};
+pub use self::bulk::Snapshot;
 pub use self::changes::{Changed, OwnCursor, ReanaCursor};
+pub use self::cutoffs::{Block, RevokedTokens};
 pub use self::identities::Mapping;
+pub use self::legacy::Use;
 pub use self::provision::Arrival;
 pub use self::schema::Schema;
 use self::tx::{Pool, Tx};
-use crate::config::{Database, StoreConfig};
+use crate::config::{Config, Database, StoreConfig};
 use crate::flights::lock;
 
 pub struct Store {
@@ -82,10 +88,12 @@ impl Store {
         Ok(Self { pool, place, patience, schema: Mutex::default(), writer: Default::default() })
     }
 
-    /// Learns what the database holds, and applies the migrations. Returns how many that was.
-    pub async fn prepare(&self) -> anyhow::Result<usize> {
+    /// Learns what the database holds, checks the settings against it, and only then applies the
+    /// migrations.
+    pub async fn prepare(&self, config: &Config) -> anyhow::Result<()> {
         self.inspect().await?;
-        self.migrate().await
+        self.check_legacy(config).await?;
+        self.migrate().await.map(drop)
     }
 
     pub fn place(&self) -> &str {

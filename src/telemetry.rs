@@ -10,7 +10,7 @@ use tracing_subscriber::prelude::*;
 
 pub use self::metrics::{METRICS, result_label};
 use crate::config::Log;
-use crate::decision::Decision;
+use crate::decision::{Auth, Decision};
 
 /// Sends logs to standard error.
 pub fn start_logging(log: Log) {
@@ -23,7 +23,7 @@ pub fn start_logging(log: Log) {
 
 pub fn record(decision: &Decision, took: Duration) {
     let verdict = if decision.verdict.is_ok() { "allow" } else { "deny" };
-    let (reason, auth) = (decision.reason(), decision.seen.auth.unwrap_or("none"));
+    let (reason, auth) = (decision.reason(), decision.seen.auth.map_or("none", Auth::name));
     METRICS.decisions.with_label_values(&[verdict, reason, auth]).inc();
     METRICS.decision_duration.observe(took.as_secs_f64());
     let user_id = decision.seen.user_id.map(tracing::field::display);

@@ -19,11 +19,11 @@ pub use self::attributes::{Attributes, ClaimPaths, is_entitlement, plain_group};
 pub use self::cache::ENTRY_OVERHEAD;
 use self::cache::Kept;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
-pub use self::jwt::ALGORITHMS;
 use self::jwt::Jwt;
+pub use self::jwt::{ALGORITHMS, is_jwt};
 pub use self::key_set::KeySet;
 pub use self::profile::Profile;
-pub use self::provider::Provider;
+pub use self::provider::{Endpoints, Provider};
 use self::userinfo::{Calls, Userinfo};
 use crate::config::{Config, IssuerConfig};
 use crate::decision::Refusal;
@@ -53,6 +53,8 @@ pub struct VerifiedToken {
     pub identity: Identity,
     pub attributes: Arc<Attributes>,
     pub is_service_account: bool,
+    pub token_id: Option<Box<str>>,
+    pub issued_at: Option<i64>,
     pub expires_at: i64,
     digest: Digest,
     /// The fingerprint of the key that signed it.
@@ -140,12 +142,15 @@ impl Verifier {
         let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
             .map_err(Refusal::invalid_token)?;
         let expires_at = claims.check_lifetime(config, now())?;
+        let (token_id, issued_at) = (claims.text("jti")?, claims.time("iat")?);
         let verified = |key| {
             let token = VerifiedToken {
                 issuer: issuer.clone(),
                 is_service_account: profile::is_service_account(claims, &identity.subject),
                 identity: identity.clone(),
                 attributes: Arc::new(Attributes::read(claims, &config.claims)),
+                token_id: token_id.map(Box::from),
+                issued_at,
                 expires_at,
                 digest,
                 key,
@@ -185,7 +190,8 @@ impl VerifiedToken {
     }
 
     fn weight(&self) -> usize {
-        size_of::<Self>() + self.identity.subject.len() + self.attributes.weight()
+        let token_id = self.token_id.as_deref().unwrap_or_default();
+        size_of::<Self>() + self.identity.subject.len() + token_id.len() + self.attributes.weight()
     }
 }
 

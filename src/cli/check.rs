@@ -48,11 +48,16 @@ async fn database(config: &Config) -> anyhow::Result<String> {
         (false, false) => "REANA 0.9's schema",
         (false, true) => "REANA 0.95's schema",
     };
+    let key = match (store.check_legacy(config).await?, &config.legacy.cipher) {
+        (_, None) => "",
+        (true, _) => ", REANA_SECRET_KEY decrypts its tokens",
+        (false, _) => ", no active token to try REANA_SECRET_KEY on",
+    };
     let migrations = match store.pending_migrations().await? {
         0 => "up to date".into(),
         pending => format!("migrations for `serve` or `db migrate` to apply: {pending}"),
     };
-    Ok(format!("{}, {kind}, {migrations}", store.place()))
+    Ok(format!("{}, {kind}{key}, {migrations}", store.place()))
 }
 
 async fn issuer(issuer: &Issuer) -> anyhow::Result<String> {

@@ -1,13 +1,15 @@
-//! `identities add`, `list` and `remove`.
+//! The `identities` commands.
 
 use std::sync::Arc;
 
 use anyhow::{anyhow, ensure};
 use clap::Subcommand;
 
+use super::export::Export;
+use super::import::Import;
 use super::output::{self, say};
 use super::{actor, open_store};
-use crate::config::Config;
+use crate::config::{Config, IssuerConfig};
 use crate::identity::Identity;
 use crate::store::Mapping;
 use crate::text::{self, Shown};
@@ -47,22 +49,28 @@ pub enum Command {
         #[arg(long)]
         subject: String,
     },
+    /// Map many identities to existing users by email; a dry run without --apply
+    Import(Box<Import>),
+    /// Write the mappings as CSV, or into REANA 0.95's own columns
+    Export(Export),
 }
 
 impl Command {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
-        // Mappings may outlive their issuer's place in the configuration.
-        let stored = |issuer: String| configured(config, &issuer).unwrap_or_else(|_| issuer.into());
         match self {
             Self::Add { email, issuer, subject } => {
-                let identity = Identity::new(configured(config, &issuer)?, subject.trim())?;
+                let identity =
+                    Identity::new(configured(config, &issuer)?.issuer.clone(), subject.trim())?;
                 let (store, email) = (open_store(config).await?, email.trim());
                 let (user, added) = store.add_identity(email, &identity, &actor()).await?;
                 let state = if added { "is now" } else { "was already" };
                 say!("{} {state} mapped to {} ({user}).", Shown(&subject), Shown(email));
             }
             Self::List { email, issuer, json } => {
-                let (email, issuer) = (email.map(|email| email.to_lowercase()), issuer.map(stored));
+                let (email, issuer) = (
+                    email.map(|email| email.to_lowercase()),
+                    issuer.map(|issuer| stored(config, &issuer)),
+                );
                 let mut mappings = open_store(config).await?.identities().await?;
                 mappings.retain(|mapping| {
                     email.as_ref().is_none_or(|email| mapping.email.to_lowercase() == *email)
@@ -76,8 +84,10 @@ impl Command {
                 let header = ["EMAIL", "ISSUER", "SUBJECT", "USER ID", "SOURCE"];
                 output::table(header, mappings.into_iter().map(row));
             }
+            Self::Import(import) => import.run(config).await?,
+            Self::Export(export) => export.run(config).await?,
             Self::Remove { issuer, subject } => {
-                let identity = Identity::new(stored(issuer), &subject)?;
+                let identity = Identity::new(stored(config, &issuer), &subject)?;
                 let owners = open_store(config).await?.remove_identity(&identity, &actor()).await?;
                 ensure!(!owners.is_empty(), "there is no such mapping; see `identities list`");
                 owners.iter().for_each(|user| say!("Removed the mapping from the user {user}."));
@@ -87,9 +97,13 @@ impl Command {
     }
 }
 
-/// The spelling under which a configured issuer's identities are stored.
-pub fn configured(config: &Config, issuer: &str) -> anyhow::Result<Arc<str>> {
-    config.issuer(issuer.trim()).map(|entry| entry.issuer.clone()).ok_or_else(|| {
+/// The spelling under which an issuer's identities are stored. They may outlive its entry.
+pub fn stored(config: &Config, issuer: &str) -> Arc<str> {
+    config.issuer(issuer.trim()).map_or_else(|| issuer.into(), |entry| entry.issuer.clone())
+}
+
+pub fn configured<'a>(config: &'a Config, issuer: &str) -> anyhow::Result<&'a IssuerConfig> {
+    config.issuer(issuer.trim()).ok_or_else(|| {
         let nearest = text::nearest(issuer, config.issuers.iter().map(|entry| &*entry.issuer));
         anyhow!(
             "the issuer \"{}\" is not in the configuration; did you mean \"{}\"?",

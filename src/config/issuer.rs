@@ -30,6 +30,8 @@ pub struct IssuerConfig {
     pub require: Requirement,
     pub provision: bool,
     pub trust_emails: bool,
+    /// The domains whose emails may link a new identity to an existing account.
+    pub link_by_email: Vec<String>,
     pub provider: ProviderConfig,
 }
 
@@ -80,9 +82,10 @@ impl IssuerConfig {
         let cli_client_id = section.get("cli_client_id", word);
         let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
         let leeway = section.duration("leeway", "30s", "0s", "5m");
-        let require = super::requirement(&mut section.section("require"));
+        let require = super::policy::requirement(&mut section.section("require"));
         let provision = section.flag("provision");
         let trust_emails = section.flag("trust_emails");
+        let link_by_email = section.filled_list("link_by_email", domain).unwrap_or_default();
 
         let provider = provider?;
         let issuer = provider.spellings.first()?;
@@ -101,6 +104,7 @@ impl IssuerConfig {
             require,
             provision,
             trust_emails,
+            link_by_email,
             provider,
         })
     }
@@ -150,6 +154,15 @@ impl ProviderConfig {
 pub(super) fn issuer_url(text: &str) -> anyhow::Result<(String, SafeUrl)> {
     ensure!(text.len() <= 255, "it is over 255 bytes, the most that REANA stores");
     Ok((word(text)?, SafeUrl::parse(text)?))
+}
+
+fn domain(text: &str) -> anyhow::Result<String> {
+    let domain = word(text)?.trim_start_matches('@').to_lowercase();
+    ensure!(
+        domain.contains('.') && !domain.contains(['*', '@', '/', ' ']),
+        "expected whole email domains, such as [\"example.org\"]"
+    );
+    Ok(domain)
 }
 
 fn audience(text: &str) -> anyhow::Result<String> {

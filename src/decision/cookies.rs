@@ -1,11 +1,16 @@
 //! Cookies, read as leniently as any server behind us might read them.
 
 use super::Request;
+use crate::reana::SESSION_COOKIES;
 
 /// The `name=value` pieces of all the request's `Cookie` headers.
 pub fn pieces<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> {
     let pieces = request.values("cookie").flat_map(|line| line.split(|&byte| byte == b';'));
     pieces.map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty())
+}
+
+pub fn has_session(request: &Request<'_>) -> bool {
+    pieces(request).any(|piece| SESSION_COOKIES.iter().any(|name| may_hold(piece, name)))
 }
 
 /// Whether some parser could find the cookie `name` in `piece`.

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::query::{self, Parameter};
 use super::{Code, Refusal, Request};
+use crate::reana::GITLAB_HEADER;
 
 const TOKEN_LIMIT: usize = 32 * 1024;
 
@@ -32,6 +33,17 @@ pub fn token<'a>(request: &Request<'a>) -> Result<Option<Cow<'a, str>>, Refusal>
         return Err(Refusal::invalid_token("it is over the limit of 32 KiB"));
     }
     Ok(found)
+}
+
+/// The token of a GitLab webhook. REANA would prefer it to `token`, so the two must not differ.
+pub fn gitlab<'a>(request: &Request<'a>, token: Option<&str>) -> Result<Option<&'a str>, Refusal> {
+    let mut values = request.values(GITLAB_HEADER).filter(|value| !value.is_empty());
+    let Some(value) = values.next() else { return Ok(None) };
+    let hook = std::str::from_utf8(value).map_err(|_| Refusal::invalid_token("it is not text"))?;
+    if values.next().is_some() || hook.contains(',') || token.is_some_and(|token| token != hook) {
+        return Err(ambiguous());
+    }
+    Ok(Some(hook))
 }
 
 /// Whether an `Authorization` value has a bearer token anywhere in it.

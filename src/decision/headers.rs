@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::Caller;
+use super::case::{Bearer, Caller};
 use crate::reana;
 
 const PREFIX: &str = "x-reana-user";
@@ -34,15 +34,16 @@ pub fn is_reserved(name: &str) -> bool {
 }
 
 pub fn describe(caller: &Caller) -> Vec<(&'static str, String)> {
-    let identity = &caller.token.identity;
     let mut headers = Writer { headers: Vec::with_capacity(10), room: BUDGET, cut: Vec::new() };
     headers.add(ID, [caller.account.id.0.hyphenated().encode_lower(&mut [0; 36]) as &str]);
-    headers.add(AUTH, ["jwt"]);
-    headers.add(ISSUER, [&*identity.issuer]);
-    headers.add(SUBJECT, [&*identity.subject]);
+    headers.add(AUTH, [caller.auth.name()]);
     headers.add(EMAIL, [caller.account.email.as_str()]);
-    headers.add(ROLES, caller.attributes.roles.iter().flatten().map(|role| &**role));
-    headers.add(GROUPS, caller.attributes.groups.iter().flatten().map(|group| &**group));
+    if let Some(Bearer { token, attributes }) = &caller.bearer {
+        headers.add(ISSUER, [&*token.identity.issuer]);
+        headers.add(SUBJECT, [&*token.identity.subject]);
+        headers.add(ROLES, attributes.roles.iter().flatten().map(|role| &**role));
+        headers.add(GROUPS, attributes.groups.iter().flatten().map(|group| &**group));
+    }
     if !headers.cut.is_empty() {
         headers.headers.push((TRUNCATED, headers.cut.join(",")));
     }

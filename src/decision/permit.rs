@@ -1,21 +1,14 @@
 //! An allow, and what it changes in the request on its way upstream.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
-use super::{Request, cookies, credential, headers, query};
-use crate::config::UpstreamMode;
-use crate::identity::Account;
-use crate::reana;
-use crate::token::{Attributes, VerifiedToken};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-/// Somebody whose credential was verified and who has an account.
-pub struct Caller {
-    pub account: Arc<Account>,
-    pub token: Arc<VerifiedToken>,
-    /// The token's attributes, completed from userinfo where a requirement needed that.
-    pub attributes: Arc<Attributes>,
-}
+use super::{Caller, Request, cookies, credential, headers, query};
+use crate::reana::{GITLAB_HEADER, JWT_COOKIE, SESSION_COOKIES};
+use crate::secret::Secret;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// Leave to pass. Only `decision` can make one.
 pub struct Permit {
@@ -25,58 +18,64 @@ pub struct Permit {
     pub remove: Vec<Cow<'static, str>>,
     /// The new path and query, if they change.
     pub target: Option<String>,
+    /// Headers for the response.
+    pub notice: Vec<(&'static str, String)>,
     _sealed: (),
 }
 
+/// The credentials that the upstream gets. All others are taken out.
+#[derive(Default)]
+pub struct Forward<'a> {
+    pub bearer: Option<&'a str>,
+    pub access_token: Option<Secret>,
+    pub gitlab: bool,
+    pub session: bool,
+    pub jwt_cookie: bool,
+}
+
 impl Permit {
-    pub(super) fn anonymous(request: &Request<'_>) -> Self {
-        let mut permit = Self::new("public", Vec::new(), request);
-        // Other schemes are not ours: a notebook's own token travels in this header.
-        if request.values("authorization").any(credential::mentions_bearer) {
-            permit.remove.push("authorization".into());
-        }
-        permit
-    }
-
-    pub(super) fn identified(
-        request: &Request<'_>,
-        caller: &Caller,
-        token: &str,
-        mode: UpstreamMode,
-    ) -> Self {
-        let mut permit = Self::new("authenticated", headers::describe(caller), request);
-        match mode {
-            UpstreamMode::Headers => permit.remove.push("authorization".into()),
-            UpstreamMode::Bearer => permit.set.push(("authorization", format!("Bearer {token}"))),
-        }
-        permit
-    }
-
-    /// Sets `identity`, and takes out whatever else could name a user to the upstream.
-    fn new(
+    pub(super) fn new(
         reason: &'static str,
-        identity: Vec<(&'static str, String)>,
         request: &Request<'_>,
+        caller: Option<&Caller>,
+        forward: Forward<'_>,
     ) -> Self {
-        let is_set = |name: &str| identity.iter().any(|(set, _)| set.eq_ignore_ascii_case(name));
+        let set = caller.map(headers::describe).unwrap_or_default();
+        let mut permit =
+            Self { reason, set, remove: Vec::new(), target: None, notice: Vec::new(), _sealed: () };
+        permit.drop_reserved(request, forward.gitlab);
+        permit.drop_cookies(request, &forward);
+        permit.rewrite_query(request, forward.access_token);
+        match forward.bearer {
+            Some(token) => permit.set.push(("authorization", format!("Bearer {token}"))),
+            // Without a caller other schemes stay: a notebook's own token travels in this header.
+            None if caller.is_none()
+                && !request.values("authorization").any(credential::mentions_bearer) => {}
+            None => permit.remove.push("authorization".into()),
+        }
+        permit
+    }
+
+    fn drop_reserved(&mut self, request: &Request<'_>, keep_gitlab: bool) {
         // The fixed names go whether or not we saw them, as a proxy may show us only some headers.
-        let fixed = || headers::ALL.into_iter().chain([reana::GITLAB_HEADER]);
-        let mut remove: Vec<Cow<'static, str>> =
-            fixed().filter(|name| !is_set(name)).map(Cow::Borrowed).collect();
+        let fixed = || headers::ALL.into_iter().chain([GITLAB_HEADER]);
+        let stays = |name: &str| {
+            self.set.iter().any(|(set, _)| *set == name) || keep_gitlab && name == GITLAB_HEADER
+        };
+        self.remove = fixed().filter(|name| !stays(name)).map(Cow::Borrowed).collect();
         for &(name, _) in &request.headers {
             if headers::is_reserved(name) && !fixed().any(|known| known.eq_ignore_ascii_case(name))
             {
-                remove.push(name.to_owned().into());
+                self.remove.push(name.to_owned().into());
             }
         }
-        let mut permit = Self { reason, set: identity, remove, target: None, _sealed: () };
-        permit.drop_cookies(request, &reana::SESSION_COOKIES);
-        permit.drop_query_tokens(request);
-        permit
     }
 
-    fn drop_cookies(&mut self, request: &Request<'_>, names: &[&str]) {
-        let unwanted = |piece: &&[u8]| names.iter().any(|name| cookies::may_hold(piece, name));
+    fn drop_cookies(&mut self, request: &Request<'_>, forward: &Forward<'_>) {
+        let unwanted = |piece: &&[u8]| {
+            !forward.session && SESSION_COOKIES.iter().any(|name| cookies::may_hold(piece, name))
+                || !forward.jwt_cookie && cookies::may_hold(piece, JWT_COOKIE)
+        };
         if !cookies::pieces(request).any(|piece| unwanted(&piece)) {
             return;
         }
@@ -89,11 +88,15 @@ impl Permit {
         }
     }
 
-    fn drop_query_tokens(&mut self, request: &Request<'_>) {
-        let kept = request.query().map(query::without_tokens).unwrap_or_default();
+    fn rewrite_query(&mut self, request: &Request<'_>, access_token: Option<Secret>) {
+        let added = access_token
+            .map(|token| format!("access_token={}", utf8_percent_encode(token.expose(), ESCAPED)));
+        let query = request.query().filter(|query| !query.is_empty() || added.is_none());
+        let mut pieces = query.map(query::without_tokens).unwrap_or_default();
+        pieces.extend(added.as_deref());
         let mut target = Cow::Borrowed(request.path());
-        if !kept.is_empty() {
-            target = format!("{target}?{}", kept.join("&")).into();
+        if !pieces.is_empty() {
+            target = format!("{target}?{}", pieces.join("&")).into();
         }
         self.target = (target != request.target).then(|| target.into_owned());
     }

@@ -23,6 +23,10 @@ pub struct Unmet<'a> {
 }
 
 impl Requirement {
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty() && self.roles.is_empty() && self.scopes.is_empty()
+    }
+
     pub fn check(&self, has: &Attributes) -> Result<(), Unmet<'_>> {
         // Scopes come first: they belong to the token, and userinfo cannot make up for them.
         for (kind, wanted, held) in [

@@ -7,6 +7,7 @@ use std::time::Duration;
 #[derive(Default)]
 pub struct Request<'a> {
     pub method: &'a str,
+    pub host: &'a str,
 
     /// The path and the query, not decoded.
     pub target: &'a str,
@@ -23,6 +24,25 @@ impl<'a> Request<'a> {
     pub fn query(&self) -> Option<&'a str> {
         let (_, query) = self.target.split('#').next()?.split_once('?')?;
         Some(query)
+    }
+
+    /// Flask ignores a method's letter case, and answers HEAD with its GET handler.
+    pub fn is(&self, method: &str) -> bool {
+        self.method.eq_ignore_ascii_case(method)
+            || method == "GET" && self.method.eq_ignore_ascii_case("HEAD")
+    }
+
+    pub fn is_preflight(&self) -> bool {
+        let has = |name| self.values(name).next().is_some();
+        self.is("OPTIONS") && has("origin") && has("access-control-request-method")
+    }
+
+    /// Whether the host fits `pattern`, a name or `*.` and a domain, in lower case.
+    pub fn is_for(&self, pattern: &str) -> bool {
+        let port = self.host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']'));
+        let host =
+            port.map_or(self.host, |(host, _)| host).trim_end_matches('.').to_ascii_lowercase();
+        pattern.strip_prefix('*').map_or(host == pattern, |domain| host.ends_with(domain))
     }
 
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {

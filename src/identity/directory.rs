@@ -9,46 +9,53 @@ use moka::policy::EvictionPolicy;
 
 use super::freshness::Tick;
 use super::lookups::Lookups;
+use super::usage::Usage;
 use super::watch::{Cursors, Watch};
 use super::{Account, Identity, Newcomer};
 use crate::config::Config;
 use crate::decision::{Code, Refusal};
 use crate::flights::Flights;
-use crate::store::{Arrival, Found, Store};
+use crate::reana::TokenCipher;
+use crate::secret::Secret;
+use crate::store::{Arrival, Found, Key, Store};
 use crate::telemetry::METRICS;
 use crate::text::Shown;
 use crate::token::ENTRY_OVERHEAD;
 
-/// The most users that may be waiting to be created.
-const ARRIVALS: usize = 256;
+/// The most users that may be waiting for a write.
+const WRITES: usize = 256;
 
 pub struct Directory {
     pub store: Store,
     pub watch: Watch,
-    cache: Cache<Identity, Entry>,
-    lookups: Lookups<Identity, Found>,
-    arrivals: Flights<Identity, Arc<Account>>,
+    pub usage: Usage,
+    cache: Cache<Key, Entry>,
+    identity_lookups: Lookups<Key, Found>,
+    /// Anyone can cause these, so they have a queue of their own.
+    legacy_lookups: Lookups<Key, Found>,
+    writes: Flights<Identity, Entry>,
 }
 
 #[derive(Clone)]
 struct Entry {
     tick: Tick,
     found: Found,
-    /// The email that kept this identity from getting an account, so that a retry costs no write.
-    taken: Option<Arc<str>>,
+    /// The email with which this identity was turned away, and whether it has an account. With
+    /// this, a retry costs no write.
+    turned_away: Option<(Arc<str>, bool)>,
 }
 
 /// Changes are followed, so these are only a backstop, for what is done to the tables by hand.
 struct Lifetime;
 
-impl Expiry<Identity, Entry> for Lifetime {
-    fn expire_after_create(&self, _: &Identity, entry: &Entry, _: Instant) -> Option<Duration> {
+impl Expiry<Key, Entry> for Lifetime {
+    fn expire_after_create(&self, _: &Key, entry: &Entry, _: Instant) -> Option<Duration> {
         Some(Duration::from_secs(if let Found::One(_) = entry.found { 6 * 3600 } else { 20 }))
     }
 
     fn expire_after_update(
         &self,
-        key: &Identity,
+        key: &Key,
         entry: &Entry,
         at: Instant,
         _: Option<Duration>,
@@ -59,13 +66,6 @@ impl Expiry<Identity, Entry> for Lifetime {
 
 impl Directory {
     pub fn new(store: Store, config: &Config) -> Self {
-        let weight = |identity: &Identity, entry: &Entry| {
-            let held = match &entry.found {
-                Found::One(account) => size_of::<Account>() + account.email.len(),
-                _ => entry.taken.as_deref().map_or(0, str::len),
-            };
-            (ENTRY_OVERHEAD + identity.subject.len() + held) as u32
-        };
         let cache = Cache::builder()
             .max_capacity(config.cache.identities)
             .eviction_policy(EvictionPolicy::lru())
@@ -74,9 +74,11 @@ impl Directory {
         Self {
             store,
             watch: Watch::new(config.store.grace),
+            usage: Usage::default(),
             cache: cache.build(),
-            lookups: Lookups::new(),
-            arrivals: Flights::new(ARRIVALS),
+            identity_lookups: Lookups::new(),
+            legacy_lookups: Lookups::new(),
+            writes: Flights::new(WRITES),
         }
     }
 
@@ -84,71 +86,127 @@ impl Directory {
     pub async fn run(&self, cursors: Cursors) {
         tokio::join!(
             self.watch.keep(&self.store, cursors),
-            self.lookups.serve(|keys| self.load(keys))
+            self.usage.keep(&self.store),
+            self.identity_lookups.serve(|keys| self.load(keys)),
+            self.legacy_lookups.serve(|keys| self.load(keys)),
         );
     }
 
     pub async fn find(&self, identity: &Identity) -> Result<Option<Arc<Account>>, Refusal> {
-        let found = if let Some(entry) = self.cached(identity).await {
-            METRICS.identity_cache.hit.inc();
-            entry.found
-        } else {
-            METRICS.identity_cache.miss.inc();
-            self.ensure_up()?;
-            self.lookups.ask(identity.clone()).await?
-        };
-        account_of(found)
+        self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await
     }
 
-    /// Gives a newcomer an account, unless the email has one.
-    pub async fn welcome(self: &Arc<Self>, newcomer: Newcomer) -> Result<Arc<Account>, Refusal> {
-        match self.cached(&newcomer.identity).await {
-            Some(Entry { found: Found::One(account), .. }) => return Ok(account),
-            Some(Entry { taken: Some(email), .. }) if *email == newcomer.person.email => {
-                return Err(link_required(&email));
-            }
-            _ => self.ensure_up()?,
-        }
-        let (this, identity) = (self.clone(), newcomer.identity.clone());
-        let arrive = async move {
-            let (tick, email) = (this.watch.freshness.now(), newcomer.person.email.as_str());
-            let (found, taken) = match this.store.welcome(&newcomer).await.map_err(unavailable)? {
-                Arrival::Known(found) => (found, None),
-                Arrival::EmailTaken => (Found::Nobody, Some(email.into())),
-            };
-            this.cache.insert(newcomer.identity, Entry { tick, found: found.clone(), taken }).await;
-            account_of(found)?.ok_or_else(|| link_required(email))
+    /// The owner of one of REANA's tokens, whether or not that is still active.
+    pub async fn find_legacy(&self, sealed: &Secret) -> Result<Option<Arc<Account>>, Refusal> {
+        self.look_up(Key::Legacy(sealed.clone()), &self.legacy_lookups).await
+    }
+
+    /// Creates an account for a newcomer or links one, as far as the issuer's settings allow.
+    pub async fn welcome(
+        self: &Arc<Self>,
+        newcomer: Newcomer,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let (identity, email) =
+            (newcomer.identity.clone(), Arc::<str>::from(&*newcomer.person.email));
+        // What the issuer's settings allow may have changed since, so "no account" holds for less.
+        let holds = |(tried, taken): &(Arc<str>, bool)| {
+            *tried == email && (*taken || newcomer.create.is_none())
         };
-        self.arrivals.join(identity, arrive).await
+        let entry = match self.cached(&Key::Identity(identity.clone())).await {
+            Some(entry @ Entry { found: Found::One(_), .. }) => entry,
+            Some(entry) if entry.turned_away.as_ref().is_some_and(holds) => entry,
+            _ => {
+                let this = self.clone();
+                let arrive = async move {
+                    Ok(match this.store.welcome(&newcomer).await? {
+                        Arrival::Known(found) => (found, None),
+                        Arrival::TurnedAway { email_taken } => {
+                            (Found::Nobody, Some((email, email_taken)))
+                        }
+                    })
+                };
+                self.write(identity, arrive).await?
+            }
+        };
+        match entry.turned_away {
+            Some((email, true)) => Err(link_required(&email)),
+            _ => account_of(entry.found),
+        }
+    }
+
+    /// Gives the identity's user one of REANA's tokens.
+    pub async fn grant(
+        self: &Arc<Self>,
+        identity: &Identity,
+        cipher: &TokenCipher,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let (this, owner, cipher) = (self.clone(), identity.clone(), cipher.clone());
+        let grant = async move { Ok((this.store.grant(&owner, &cipher).await?, None)) };
+        account_of(self.write(identity.clone(), grant).await?.found)
     }
 
     pub async fn measure(&self) {
         METRICS.measure_cache("identities", &self.cache).await;
     }
 
-    async fn cached(&self, identity: &Identity) -> Option<Entry> {
-        let entry = self.cache.get(identity).await?;
+    async fn look_up(
+        &self,
+        key: Key,
+        lookups: &Lookups<Key, Found>,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        if let Some(entry) = self.cached(&key).await {
+            METRICS.identity_cache.hit.inc();
+            return account_of(entry.found);
+        }
+        METRICS.identity_cache.miss.inc();
+        self.ensure_up()?;
+        account_of(lookups.ask(key).await?)
+    }
+
+    /// Runs one write at a time for `identity`, to its end, and caches what it found.
+    async fn write(
+        self: &Arc<Self>,
+        identity: Identity,
+        write: impl Future<Output = anyhow::Result<(Found, Option<(Arc<str>, bool)>)>> + Send + 'static,
+    ) -> Result<Entry, Refusal> {
+        self.ensure_up()?;
+        let (this, key) = (self.clone(), Key::Identity(identity.clone()));
+        let remembered = async move {
+            let tick = this.watch.freshness.now();
+            let (found, turned_away) = write.await.map_err(unavailable)?;
+            let entry = Entry { tick, found, turned_away };
+            this.cache.insert(key, entry.clone()).await;
+            Ok(entry)
+        };
+        self.writes.join(identity, remembered).await
+    }
+
+    async fn cached(&self, key: &Key) -> Option<Entry> {
+        let entry = self.cache.get(key).await?;
         let user = if let Found::One(account) = &entry.found { Some(account.id) } else { None };
         (self.watch.is_current() && self.watch.freshness.holds(user, entry.tick)).then_some(entry)
     }
 
-    async fn load(&self, identities: Vec<Identity>) -> Result<Vec<(Identity, Found)>, Refusal> {
+    async fn load(&self, keys: Vec<Key>) -> Result<Vec<(Key, Found)>, Refusal> {
         let (mut answers, mut missing) = (Vec::new(), Vec::new());
-        for identity in identities {
+        for key in keys {
             // The batch before this one may have asked already.
-            match self.cached(&identity).await {
-                Some(entry) => answers.push((identity, entry.found)),
-                None => missing.push(identity),
+            match self.cached(&key).await {
+                Some(entry) => answers.push((key, entry.found)),
+                None => missing.push(key),
             }
         }
         if !missing.is_empty() {
             self.ensure_up()?;
             let tick = self.watch.freshness.now();
-            let found = self.store.find(&Vec::from_iter(&missing)).await.map_err(unavailable)?;
-            for (identity, found) in missing.into_iter().zip(found) {
-                let entry = Entry { tick, found: found.clone(), taken: None };
-                self.cache.insert(identity.clone(), entry).await;
-                answers.push((identity, found));
+            let found = self.store.find(&missing).await.map_err(unavailable)?;
+            for (key, found) in missing.into_iter().zip(found) {
+                // Wrong tokens are not remembered, or a flood of them would push the users out.
+                if !matches!((&key, &found), (Key::Legacy(_), Found::Nobody)) {
+                    let entry = Entry { tick, found: found.clone(), turned_away: None };
+                    self.cache.insert(key.clone(), entry).await;
+                }
+                answers.push((key, found));
             }
         }
         Ok(answers)
@@ -158,6 +216,20 @@ impl Directory {
     fn ensure_up(&self) -> Result<(), Refusal> {
         if self.watch.is_up() { Ok(()) } else { Err(Refusal::store_unavailable()) }
     }
+}
+
+fn weight(key: &Key, entry: &Entry) -> u32 {
+    let key = match key {
+        Key::Identity(identity) => identity.subject.len(),
+        Key::Legacy(sealed) => sealed.expose().len(),
+    };
+    let held = match &entry.found {
+        Found::One(account) => {
+            size_of::<Account>() + account.email.len() + 100 * account.tokens.len()
+        }
+        _ => entry.turned_away.as_ref().map_or(0, |(email, _)| email.len()),
+    };
+    (ENTRY_OVERHEAD + key + held) as u32
 }
 
 fn account_of(found: Found) -> Result<Option<Arc<Account>>, Refusal> {

@@ -3,8 +3,9 @@
 use anyhow::ensure;
 
 use super::Identity;
-use crate::config::{Config, Quota};
+use crate::config::{Config, Quota, UpstreamMode};
 use crate::decision::{Code, Refusal};
+use crate::reana::TokenCipher;
 use crate::text::Shown;
 use crate::token::{Attributes, VerifiedToken};
 
@@ -14,7 +15,11 @@ const LONGEST: usize = 255;
 pub struct Newcomer {
     pub identity: Identity,
     pub person: Person,
-    pub quota: Quota,
+    /// Absent if the issuer's users are only linked, not created.
+    pub create: Option<Quota>,
+    pub link_by_email: bool,
+    /// Present if a new user needs one of REANA's own tokens.
+    pub cipher: Option<TokenCipher>,
 }
 
 pub struct Person {
@@ -26,16 +31,22 @@ pub struct Person {
 impl Newcomer {
     /// The checks that need no call to the issuer.
     pub fn may_come(token: &VerifiedToken) -> Result<(), Refusal> {
-        let why = match (token.issuer.config.provision, token.is_service_account) {
-            (true, false) => return Ok(()),
-            (_, true) => "This service account has no REANA user.",
-            (false, false) => "You are logged in, but have no account on this REANA.",
+        let issuer = &token.issuer.config;
+        let welcome = issuer.provision || !issuer.link_by_email.is_empty();
+        if welcome && !token.is_service_account { Ok(()) } else { Err(Self::unknown(token)) }
+    }
+
+    pub fn unknown(token: &VerifiedToken) -> Refusal {
+        let why = if token.is_service_account {
+            "This service account has no REANA user."
+        } else {
+            "You are logged in, but have no account on this REANA."
         };
-        Err(Code::UnknownUser.because(format!(
+        Code::UnknownUser.because(format!(
             "{why} Ask your REANA administrator to add the subject \"{}\" of the issuer \"{}\".",
             Shown(&token.identity.subject),
             token.identity.issuer
-        )))
+        ))
     }
 
     pub fn new(token: &VerifiedToken, has: &Attributes, config: &Config) -> Result<Self, Refusal> {
@@ -56,7 +67,21 @@ impl Newcomer {
             Some(text.chars().filter(|c| !c.is_control()).take(LONGEST).collect())
         };
         let person = Person { name: fit(&has.name), username: fit(&has.username), ..person };
-        Ok(Self { identity: token.identity.clone(), person, quota: config.quota })
+        let issuer = &token.issuer.config;
+        let domain = person.email.rsplit('@').next().unwrap_or_default();
+        Ok(Self {
+            identity: token.identity.clone(),
+            create: issuer.provision.then_some(config.quota),
+            // Beyond ASCII, different addresses can have the same lower case.
+            link_by_email: person.email.is_ascii()
+                && issuer.link_by_email.iter().any(|known| known.eq_ignore_ascii_case(domain)),
+            cipher: config
+                .legacy
+                .cipher
+                .clone()
+                .filter(|_| config.upstream == UpstreamMode::LegacyToken),
+            person,
+        })
     }
 }
 

@@ -5,11 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use anyhow::Context;
+use arc_swap::ArcSwap;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::freshness::Freshness;
-use crate::store::{OwnCursor, ReanaCursor, Store};
+use crate::store::{OwnCursor, ReanaCursor, RevokedTokens, Store};
 use crate::telemetry::METRICS;
+use crate::token::VerifiedToken;
 
 /// How often our own changes are looked for. They must take hold within 2 seconds.
 const OWN_INTERVAL: Duration = Duration::from_millis(400);
@@ -19,6 +21,7 @@ const REANA_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Watch {
     pub freshness: Freshness,
+    revoked: ArcSwap<RevokedTokens>,
     grace: Duration,
     origin: Instant,
     /// Until when, in milliseconds from `origin`, each kind of look vouches for the cache.
@@ -37,6 +40,7 @@ impl Watch {
     pub fn new(grace: Duration) -> Self {
         Self {
             freshness: Freshness::new(),
+            revoked: ArcSwap::default(),
             grace,
             origin: Instant::now(),
             own_until: AtomicU64::new(0),
@@ -54,6 +58,12 @@ impl Watch {
     pub fn is_current(&self) -> bool {
         self.millis(Instant::now())
             < self.own_until.load(Relaxed).min(self.reana_until.load(Relaxed))
+    }
+
+    pub fn is_revoked(&self, token: &VerifiedToken) -> bool {
+        let revoked = self.revoked.load();
+        let (ids, id) = (revoked.get(&*token.identity.issuer), token.token_id.as_deref());
+        ids.zip(id).is_some_and(|(ids, id)| ids.contains(id))
     }
 
     pub async fn first_look(&self, store: &Store) -> anyhow::Result<Cursors> {
@@ -91,8 +101,12 @@ impl Watch {
     async fn look_at_own(&self, store: &Store, cursor: &mut OwnCursor) -> anyhow::Result<()> {
         let began = Instant::now();
         let changed = timeout(OWN_TIMEOUT, store.own_changes(cursor)).await;
-        self.freshness
-            .note(&changed.with_context(|| format!("no answer from {}", store.place()))??);
+        let (changed, revoked) =
+            changed.with_context(|| format!("no answer from {}", store.place()))??;
+        self.freshness.note(&changed);
+        if let Some(revoked) = revoked {
+            self.revoked.store(revoked.into());
+        }
         self.own_until.store(self.millis(began + self.grace), Relaxed);
         if self.mark(true) {
             tracing::info!(store = store.place(), "the database is up");

@@ -95,6 +95,7 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
     let timeout = call.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
     Some(Request {
         method: text(&http.method)?,
+        host: text(&http.host)?,
         target: text(&http.path)?,
         headers,
         patience: timeout.and_then(grpc_timeout),
@@ -143,7 +144,7 @@ fn allow(permit: Permit) -> HttpResponse {
     HttpResponse::OkResponse(proto::OkHttpResponse {
         headers: set.map(header).collect(),
         headers_to_remove: permit.remove.into_iter().map(name).collect(),
-        response_headers_to_add: Vec::new(),
+        response_headers_to_add: permit.notice.into_iter().map(header).collect(),
     })
 }
 

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use chrono::NaiveDateTime;
+
 use super::Store;
 use super::tx::{Param, Tx};
-use crate::identity::{Account, Identity, UserId};
+use crate::identity::{Account, Identity, ReanaToken, UserId};
+use crate::secret::Secret;
 
 #[derive(Clone)]
 pub enum Found {
@@ -15,27 +18,59 @@ pub enum Found {
     Several,
 }
 
+/// What an account is looked up by.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Key {
+    Identity(Identity),
+    /// One of REANA's own tokens, as it is stored.
+    Legacy(Secret),
+}
+
 impl Store {
-    /// The account of each identity, in their order.
-    pub async fn find(&self, identities: &[&Identity]) -> anyhow::Result<Vec<Found>> {
-        let mut tx = self.read("lookup").await?;
-        let found = tx.find(identities).await?;
+    /// The account for each key, in their order.
+    pub async fn find(&self, keys: &[Key]) -> anyhow::Result<Vec<Found>> {
+        let legacy = matches!(keys, [Key::Legacy(_), ..]);
+        let mut tx = self.read(if legacy { "legacy_lookup" } else { "lookup" }).await?;
+        // REANA's upgrade drops the token table, perhaps since the last look.
+        if self.schema().tokens {
+            tx.learn_schema().await?;
+        }
+        let found = tx.find(keys).await?;
         tx.commit().await?;
         Ok(found)
     }
 }
 
 impl Tx<'_> {
-    pub(super) async fn find(&mut self, identities: &[&Identity]) -> anyhow::Result<Vec<Found>> {
-        let sql = format!(
-            "SELECT DISTINCT (j.value->>0)::bigint, m.user_id FROM jsonb_array_elements($1::jsonb) j
-             JOIN {} m ON m.idp_iss = j.value->>1 AND m.idp_sub = j.value->>2",
-            self.store.schema().mappings()
-        );
-        let asked = identities.iter().enumerate().map(|(n, id)| (n, &*id.issuer, &*id.subject));
-        let owners: Vec<(i64, UserId)> = self.rows(&sql, &[Param::rows(asked)?]).await?;
+    async fn find(&mut self, keys: &[Key]) -> anyhow::Result<Vec<Found>> {
+        let (mut identities, mut tokens) = (Vec::new(), Vec::new());
+        for (n, key) in keys.iter().enumerate() {
+            match key {
+                Key::Identity(identity) => {
+                    identities.push((n, &*identity.issuer, &*identity.subject))
+                }
+                Key::Legacy(sealed) => tokens.push((n, sealed.expose())),
+            }
+        }
+        let mut owners: Vec<(i64, UserId)> = Vec::new();
+        if !identities.is_empty() {
+            let sql = format!(
+                "SELECT DISTINCT (j.value->>0)::bigint, m.user_id FROM jsonb_array_elements($1::jsonb) j
+                 JOIN {} m ON m.idp_iss = j.value->>1 AND m.idp_sub = j.value->>2",
+                self.store.schema().mappings()
+            );
+            owners.extend(self.rows::<(i64, UserId)>(&sql, &[Param::rows(identities)?]).await?);
+        }
+        if !tokens.is_empty() && self.store.schema().tokens {
+            let sql =
+                "SELECT (j.value->>0)::bigint, t.user_id FROM jsonb_array_elements($1::jsonb) j
+                       JOIN __reana.user_token t ON t.token = convert_to(j.value->>1, 'UTF8')";
+            owners.extend(self.rows::<(i64, UserId)>(sql, &[Param::rows(tokens)?]).await?);
+        }
         let accounts = self.accounts(owners.iter().map(|owner| owner.1).collect()).await?;
-        let mut found = vec![Found::Nobody; identities.len()];
+        let accounts: HashMap<_, _> =
+            accounts.into_iter().map(|(id, a)| (id, Arc::new(a))).collect();
+        let mut found = vec![Found::Nobody; keys.len()];
         for (n, user) in owners {
             if let (Some(slot), Some(account)) = (found.get_mut(n as usize), accounts.get(&user)) {
                 *slot = match slot {
@@ -48,21 +83,77 @@ impl Tx<'_> {
     }
 
     pub(super) async fn find_one(&mut self, identity: &Identity) -> anyhow::Result<Found> {
-        Ok(self.find(&[identity]).await?.pop().unwrap_or(Found::Nobody))
+        Ok(self.find(&[Key::Identity(identity.clone())]).await?.pop().unwrap_or(Found::Nobody))
+    }
+
+    /// In the order of their emails.
+    pub(super) async fn all_accounts(&mut self) -> anyhow::Result<Vec<Account>> {
+        let mut accounts =
+            Vec::from_iter(self.accounts_among("__reana.user_", &[]).await?.into_values());
+        accounts.sort_unstable_by(|a, b| a.email.cmp(&b.email));
+        Ok(accounts)
     }
 
     pub(super) async fn accounts(
         &mut self,
-        users: Vec<UserId>,
-    ) -> anyhow::Result<HashMap<UserId, Arc<Account>>> {
+        mut users: Vec<UserId>,
+    ) -> anyhow::Result<HashMap<UserId, Account>> {
         if users.is_empty() {
             return Ok(HashMap::new());
         }
-        let sql = "SELECT u.id_, u.email FROM jsonb_array_elements($1::jsonb) j
-                   JOIN __reana.user_ u ON u.id_ = (j.value->>0)::uuid";
-        let ids = [Param::rows(users.iter().map(|id| [id]))?];
-        let rows: Vec<(UserId, String)> = self.rows(sql, &ids).await?;
-        Ok(rows.into_iter().map(|(id, email)| (id, Arc::new(Account { id, email }))).collect())
+        users.sort_unstable_by_key(|user| user.0);
+        users.dedup();
+        let table = "(SELECT id_, email FROM jsonb_array_elements($1::jsonb) j
+                      JOIN __reana.user_ ON id_ = (j.value->>0)::uuid)";
+        self.accounts_among(table, &[Param::rows(users.iter().map(|id| [id]))?]).await
+    }
+
+    async fn accounts_among(
+        &mut self,
+        users: &str,
+        params: &[Param],
+    ) -> anyhow::Result<HashMap<UserId, Account>> {
+        let sql = format!(
+            "SELECT u.id_, u.email, c.blocked, c.revoked_until FROM {users} u
+             LEFT JOIN reana_authz.user_cutoffs c ON c.user_id = u.id_"
+        );
+        let account =
+            |(id, email, blocked, revoked_until): (UserId, String, Option<bool>, Option<i64>)| {
+                let blocked = blocked.unwrap_or(false);
+                (
+                    id,
+                    Account {
+                        id,
+                        email,
+                        blocked,
+                        banned: false,
+                        revoked_until,
+                        tokens: Vec::new(),
+                    },
+                )
+            };
+        let mut accounts: HashMap<_, _> =
+            self.rows(&sql, params).await?.into_iter().map(account).collect();
+        if self.store.schema().tokens {
+            let sql = format!(
+                "SELECT t.user_id, t.status::text, encode(t.token, 'escape'), t.created
+                 FROM {users} u JOIN __reana.user_token t ON t.user_id = u.id_
+                 WHERE t.status::text IN ('active', 'revoked') ORDER BY t.created DESC"
+            );
+            let rows: Vec<(UserId, String, Option<String>, NaiveDateTime)> =
+                self.rows(&sql, params).await?;
+            for (user, status, sealed, created) in rows {
+                let Some(account) = accounts.get_mut(&user) else { continue };
+                // A ban lasts until a newer token is active. Asking for one does not lift it.
+                if status == "revoked" {
+                    account.banned |= account.tokens.is_empty();
+                } else if let Some(sealed) = sealed {
+                    let created = created.and_utc().timestamp();
+                    account.tokens.push(ReanaToken { sealed: sealed.into(), created });
+                }
+            }
+        }
+        Ok(accounts)
     }
 
     /// The users who have this email, in any letter case. REANA lets there be several.

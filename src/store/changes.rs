@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use chrono::NaiveDateTime;
 
 use super::tx::{Param, Tx};
-use super::{Schema, Store};
+use super::{RevokedTokens, Schema, Store};
 use crate::identity::UserId;
 
 /// Past this many changed users, everybody is looked up afresh.
@@ -37,7 +37,11 @@ pub struct ReanaCursor {
 }
 
 impl Store {
-    pub async fn own_changes(&self, cursor: &mut OwnCursor) -> anyhow::Result<Changed> {
+    /// Also returns the revoked tokens, if they may have changed.
+    pub async fn own_changes(
+        &self,
+        cursor: &mut OwnCursor,
+    ) -> anyhow::Result<(Changed, Option<RevokedTokens>)> {
         let mut tx = self.read("poll").await?;
         let newest = "SELECT coalesce(max(id), 0) FROM reana_authz.audit_events";
         let (newest,): (i64,) = tx.row(newest, &[]).await?;
@@ -57,9 +61,19 @@ impl Store {
             // The first look, or a database that was restored from a backup.
             _ => Changed::Everyone,
         };
+        let revocations = "SELECT count(*) FROM reana_authz.audit_events
+                           WHERE id > $1 AND action = 'revoke_token'";
+        let reread = match (&changed, cursor.0) {
+            (Changed::Nothing, _) => false,
+            (Changed::Users(_), Some(seen)) => {
+                tx.row::<(i64,)>(revocations, &[Param::Int(seen)]).await?.0 > 0
+            }
+            _ => true,
+        };
+        let revoked = if reread { Some(tx.revoked_tokens().await?) } else { None };
         tx.commit().await?;
         cursor.0 = Some(newest);
-        Ok(changed)
+        Ok((changed, revoked))
     }
 
     /// Changed rows are told by the transaction that wrote them (`xmin`). Their `updated` column

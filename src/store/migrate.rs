@@ -17,7 +17,8 @@ macro_rules! migrations {
     };
 }
 
-const MIGRATIONS: &[(&str, &str)] = migrations!["0001_identities.sql",];
+const MIGRATIONS: &[(&str, &str)] =
+    migrations!["0001_identities.sql", "0002_cutoffs_and_legacy_use.sql",];
 
 impl Store {
     /// How many migrations are still to be applied.
@@ -28,7 +29,8 @@ impl Store {
         Ok(MIGRATIONS.len() - applied)
     }
 
-    pub(super) async fn migrate(&self) -> anyhow::Result<usize> {
+    /// Returns how many were applied.
+    pub async fn migrate(&self) -> anyhow::Result<usize> {
         if self.pending_migrations().await? == 0 {
             return Ok(0);
         }

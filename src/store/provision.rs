@@ -14,34 +14,69 @@ const ACTOR: &str = "first-sight";
 pub enum Arrival {
     /// Created just now, here or by another replica.
     Known(Found),
-    EmailTaken,
+    TurnedAway {
+        email_taken: bool,
+    },
 }
 
 impl Store {
     pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Arrival> {
-        let Newcomer { identity, person, quota } = newcomer;
+        let Newcomer { identity, person, create, link_by_email, cipher } = newcomer;
         let mut tx = self.write("provision").await?;
         tx.learn_schema().await?;
+        let mut found = tx.find_one(identity).await?;
         let mut created = false;
-        let arrival = match tx.find_one(identity).await? {
-            Found::Nobody if tx.users_by_email(&person.email).await?.is_empty() => {
-                let user = tx.insert_user(person, ACTOR).await?;
-                tx.insert_quotas(user, quota).await?;
-                tx.link(&[(user, identity)], ACTOR).await?;
-                tx.fill_idp_columns(&[(user, identity)]).await?;
-                created = true;
-                Arrival::Known(tx.find_one(identity).await?)
-            }
-            Found::Nobody => Arrival::EmailTaken,
-            known => Arrival::Known(known),
-        };
+        if let Found::Nobody = found {
+            let namesakes = tx.users_by_email(&person.email).await?;
+            let (user, actor) = match (namesakes.as_slice(), create) {
+                ([], Some(quota)) => {
+                    let user = tx.insert_user(person, ACTOR).await?;
+                    tx.insert_quotas(user, quota).await?;
+                    if let Some(cipher) = cipher {
+                        tx.insert_token(user, cipher).await?;
+                    }
+                    created = true;
+                    (user, ACTOR)
+                }
+                (&[(user, _)], _) if *link_by_email && tx.may_link(user, identity).await? => {
+                    (user, "verified-email")
+                }
+                _ => {
+                    tx.commit().await?;
+                    return Ok(Arrival::TurnedAway { email_taken: !namesakes.is_empty() });
+                }
+            };
+            tx.link(&[(user, identity)], actor).await?;
+            tx.fill_idp_columns(&[(user, identity)]).await?;
+            found = tx.find_one(identity).await?;
+        }
         tx.commit().await?;
         METRICS.users_provisioned.inc_by(created.into());
-        Ok(arrival)
+        Ok(Arrival::Known(found))
     }
 }
 
 impl Tx<'_> {
+    /// Whether an email alone may tie `identity` to `user`. An account that has a subject of
+    /// this issuer is somebody else's, whatever address the newcomer has come by.
+    async fn may_link(&mut self, user: UserId, identity: &Identity) -> anyhow::Result<bool> {
+        Ok(!user.is_admin()
+            && self.accounts(vec![user]).await?.values().all(|account| !account.is_cut_off())
+            && self
+                .mappings(Some(user))
+                .await?
+                .iter()
+                .all(|known| known.issuer != *identity.issuer)
+            && !self.was_removed(identity).await?)
+    }
+
+    pub(super) async fn was_removed(&mut self, identity: &Identity) -> anyhow::Result<bool> {
+        let sql = "SELECT count(*) FROM reana_authz.audit_events
+                   WHERE action = 'unlink' AND idp_iss = $1 AND idp_sub = $2";
+        let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
+        Ok(self.row::<(i64,)>(sql, &pair).await?.0 > 0)
+    }
+
     pub(super) async fn insert_user(
         &mut self,
         person: &Person,

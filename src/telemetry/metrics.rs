@@ -33,6 +33,8 @@ pub struct Metrics {
     pub store_duration: HistogramVec,
     pub store_up: IntGauge,
     pub users_provisioned: IntCounter,
+    pub users: IntGaugeVec,
+    pub legacy_users: IntGaugeVec,
 }
 
 pub struct CacheRequests {
@@ -94,6 +96,12 @@ impl Metrics {
             ),
             store_up: new.gauge("store_up", "Whether the database answered the last poll."),
             users_provisioned: new.counter("users_provisioned_total", "Users made at first sight."),
+            users: new.gauges("users", "Users, by whether they have an identity.", &["mapped"]),
+            legacy_users: new.gauges(
+                "legacy_users",
+                "Users of legacy tokens in 30 days.",
+                &["auth"],
+            ),
             registry: new.0,
         }
     }

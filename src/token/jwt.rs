@@ -29,6 +29,11 @@ pub fn algorithm_named(name: &str) -> Option<Algorithm> {
     ALGORITHMS.iter().find(|(known, _)| *known == name).map(|&(_, algorithm)| algorithm)
 }
 
+/// Whether `token` is meant as a JWT: its header begins as JSON does. REANA's tokens have no dots.
+pub fn is_jwt(token: &str) -> bool {
+    ["ey", "ew"].iter().any(|start| token.starts_with(start)) && token.contains('.')
+}
+
 pub struct Jwt<'a> {
     pub algorithm: Algorithm,
     pub key_id: Option<String>,

@@ -1,0 +1,92 @@
+//! The way of a request that is bound for REANA: its rule, its credential, and what REANA gets.
+
+use super::permit::Forward;
+use super::routes::Rule;
+use super::{Auth, Caller, Case, Code, Permit, Refusal, Request, cookies, credential};
+use crate::config::{Switch, UpstreamMode};
+use crate::reana::routes::Class;
+use crate::secret::Secret;
+
+impl Case<'_> {
+    pub(super) async fn passage(&mut self, request: &Request<'_>) -> Result<Permit, Refusal> {
+        let config = &self.engine.config;
+        let legacy = &config.legacy;
+        let rule = Rule::of(request, config)?;
+        let unnamed = |reason, forward| Ok(Permit::new(reason, request, None, forward));
+        if rule.public {
+            let jwt_cookie = rule.class == Some(Class::BrowserLogin);
+            let forward =
+                Forward { session: legacy.pass_sessions, jwt_cookie, ..Forward::default() };
+            return unnamed("public", forward);
+        }
+
+        let token = credential::token(request)?;
+        let from_gitlab = rule.class == Some(Class::Webhook) && legacy.gitlab != Switch::Deny;
+        let hook = if from_gitlab { credential::gitlab(request, token.as_deref())? } else { None };
+        let caller = match (hook, &token) {
+            (Some(_), _) if legacy.gitlab == Switch::Pass => {
+                self.needs_no_claims(&rule.requirements)?;
+                return unnamed("gitlab", Forward { gitlab: true, ..Forward::default() });
+            }
+            (Some(hook), _) => self.legacy_caller(Auth::Gitlab, hook, &rule.requirements).await?,
+            (None, Some(token)) => self.caller(token, &rule.requirements).await?,
+            (None, None) if legacy.pass_sessions && cookies::has_session(request) => {
+                self.needs_no_claims(&rule.requirements)?;
+                return unnamed("session", Forward { session: true, ..Forward::default() });
+            }
+            (None, None) => return Err(Code::MissingCredentials.because(legacy.how_to_log_in())),
+        };
+
+        let mut forward = Forward::default();
+        match config.upstream {
+            UpstreamMode::Headers => {}
+            UpstreamMode::Bearer => {
+                forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
+            }
+            // REANA's token is for REANA's server, not for the UI or a notebook.
+            UpstreamMode::LegacyToken if !rule.api => {}
+            UpstreamMode::LegacyToken => {
+                forward.access_token = Some(self.reana_token(&caller).await?);
+                forward.gitlab = caller.auth == Auth::Gitlab;
+            }
+        }
+        let mut permit = Permit::new("authenticated", request, Some(&caller), forward);
+        if caller.bearer.is_none() {
+            self.engine.directory.usage.note(caller.account.id, caller.auth);
+        }
+        if caller.auth == Auth::Legacy {
+            permit.notice.clone_from(&legacy.notice);
+        }
+        Ok(permit)
+    }
+
+    /// The caller's own REANA token, for a REANA that knows no other kind.
+    async fn reana_token(&self, caller: &Caller) -> Result<Secret, Refusal> {
+        let directory = &self.engine.directory;
+        let cipher = self.engine.config.legacy.cipher.as_ref();
+        let cipher =
+            cipher.filter(|_| directory.store.schema().tokens).ok_or_else(misconfigured)?;
+        let mut account = caller.account.clone();
+        if let Some(bearer) = &caller.bearer
+            && account.tokens.is_empty()
+            && bearer.token.issuer.config.provision
+        {
+            let grant = directory.grant(&bearer.token.identity, cipher);
+            account = self.ask_store(Box::pin(grant)).await?.unwrap_or(account);
+        }
+        let token = account.tokens.first().filter(|_| account.id == caller.account.id);
+        let token = token.ok_or_else(|| {
+            Code::AccessNotGranted.because(
+                "Your REANA account has not been granted access yet. Ask your REANA administrator.",
+            )
+        })?;
+        cipher.open(&token.sealed).ok_or_else(misconfigured)
+    }
+}
+
+fn misconfigured() -> Refusal {
+    Code::StoreUnavailable.because(
+        "Your REANA token cannot be read. Ask your REANA administrator to check REANA_SECRET_KEY \
+         and `upstream.mode`.",
+    )
+}

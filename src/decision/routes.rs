@@ -1,0 +1,136 @@
+//! Which rule governs a request: the operator's routes, then REANA's built-in table.
+
+use anyhow::ensure;
+
+use super::{Code, Refusal, Request, Requirement, path};
+use crate::config::Config;
+use crate::reana::routes::{self as builtin, Class};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Public,
+    User,
+    Deny,
+}
+
+/// One `[[routes]]` entry.
+#[derive(Debug)]
+pub struct Route {
+    pub hosts: Option<Vec<String>>,
+    pub methods: Option<Vec<String>>,
+    pub path: Pattern,
+    pub access: Access,
+    pub require: Requirement,
+}
+
+/// A path whose segments may be `*`, and whose last may be `**`.
+#[derive(Debug)]
+pub struct Pattern(String);
+
+/// What a request must satisfy, over all the readings of its path.
+pub struct Rule<'a> {
+    pub public: bool,
+    pub requirements: Vec<&'a Requirement>,
+    /// Some reading reaches REANA's API.
+    pub api: bool,
+    /// Every reading is of this class in the built-in table.
+    pub class: Option<Class>,
+}
+
+impl<'a> Rule<'a> {
+    pub fn of(request: &Request<'_>, config: &'a Config) -> Result<Self, Refusal> {
+        let mut rule = Self { public: true, requirements: Vec::new(), api: false, class: None };
+        for (n, reading) in path::readings(request.path())?.iter().enumerate() {
+            let class = builtin::classify(reading, request, config);
+            rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
+            rule.api |= builtin::is_api(reading);
+            let route = config.routes.iter().find(|route| route.covers(reading, request));
+            match (route.map_or(class.access(), |route| route.access), route) {
+                (Access::Public, _) => {}
+                (Access::User, route) => {
+                    rule.public = false;
+                    rule.requirements.extend(route.map(|r| &r.require).filter(|r| !r.is_empty()));
+                }
+                (Access::Deny, Some(_)) => {
+                    return Err(Code::RouteDenied
+                        .because("The administrator of this REANA has closed this address."));
+                }
+                (Access::Deny, None) => {
+                    return Err(Code::SessionsDisabled.because(format!(
+                        "REANA's own sign-in is turned off. {}",
+                        config.legacy.how_to_log_in()
+                    )));
+                }
+            }
+        }
+        Ok(rule)
+    }
+}
+
+impl Route {
+    fn covers(&self, path: &[u8], request: &Request<'_>) -> bool {
+        let method = match &self.methods {
+            Some(methods) => methods.iter().any(|method| request.is(method)),
+            // A browser sends no credential with a preflight, so it could never pass.
+            None => self.access != Access::User || !request.is_preflight(),
+        };
+        let host = |hosts: &Vec<String>| hosts.iter().any(|host| request.is_for(host));
+        method && matches(&self.path.0, path) && self.hosts.as_ref().is_none_or(host)
+    }
+}
+
+impl Pattern {
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        let text = text.trim();
+        let stem = text.strip_suffix("/**").unwrap_or(text);
+        ensure!(text.starts_with('/'), "a path begins with /");
+        ensure!(
+            !text.contains(['%', '?', '#', '\\']) && !text.contains("//"),
+            "write the path decoded, with single slashes and no query"
+        );
+        for segment in stem.split('/') {
+            ensure!(segment != "." && segment != "..", "a path has no . or .. segment");
+            ensure!(
+                segment == "*" || !segment.contains('*'),
+                "* stands for one whole segment, and a last /** for any number of them"
+            );
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+/// Whether `path` fits `pattern`. Flask redirects over a last slash, so that is ignored.
+pub fn matches(pattern: &str, path: &[u8]) -> bool {
+    let mut segments = path::segments(path.strip_suffix(b"/").unwrap_or(path));
+    for wanted in path::segments(pattern.trim_end_matches('/').as_bytes()) {
+        match (wanted, segments.next()) {
+            (b"**", _) => return true,
+            (b"*", Some(_)) => {}
+            (wanted, found) if Some(wanted) == found => {}
+            _ => return false,
+        }
+    }
+    segments.next().is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_match_whole_segments() {
+        for (pattern, path, fits) in [
+            ("/api/secrets/**", "/api/secrets", true),
+            ("/api/secrets/**", "/api/secrets/a/b", true),
+            ("/api/secrets/**", "/api/secrets2", false),
+            ("/api/*/logs", "/api/w/logs/", true),
+            ("/api/*/logs", "/api/a/b/logs", false),
+            ("/api/*", "/api", false),
+            ("/**", "/", true),
+            ("/", "/", true),
+            ("/", "/a", false),
+        ] {
+            assert_eq!(matches(pattern, path.as_bytes()), fits, "{pattern} {path}");
+        }
+    }
+}

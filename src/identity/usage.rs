@@ -1,0 +1,62 @@
+//! Who still uses REANA's own tokens: counted in memory, and written now and then.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::UserId;
+use crate::decision::Auth;
+use crate::flights::lock;
+use crate::store::{Store, Use};
+use crate::telemetry::METRICS;
+use crate::token::now;
+
+const INTERVAL: Duration = Duration::from_secs(10);
+const INTERVALS_PER_CENSUS: u32 = 3;
+
+/// It holds at most two entries per user.
+#[derive(Default)]
+pub struct Usage(Mutex<HashMap<(UserId, Auth), Use>>);
+
+impl Usage {
+    pub fn note(&self, user: UserId, auth: Auth) {
+        self.add((user, auth), Use { requests: 1, last_used: now() });
+    }
+
+    /// Writes the counts, and keeps the gauges of the migration up to date, for ever.
+    pub async fn keep(&self, store: &Store) {
+        for round in (0..INTERVALS_PER_CENSUS).cycle() {
+            if (self.flush(store).await || round == 0)
+                && let Ok(census) = store.census().await
+            {
+                METRICS
+                    .users
+                    .with_label_values(&["true"])
+                    .set(census.users - census.without_identity);
+                METRICS.users.with_label_values(&["false"]).set(census.without_identity);
+                METRICS.legacy_users.with_label_values(&["legacy"]).set(census.using_tokens);
+                METRICS.legacy_users.with_label_values(&["gitlab"]).set(census.using_gitlab);
+            }
+            sleep(INTERVAL).await;
+        }
+    }
+
+    /// Returns whether anything was written. What cannot be written now is kept for next time.
+    pub async fn flush(&self, store: &Store) -> bool {
+        let pending = std::mem::take(&mut *lock(&self.0));
+        let written = !pending.is_empty() && store.record_use(&pending).await.is_ok();
+        if !written {
+            pending.into_iter().for_each(|(key, counted)| self.add(key, counted));
+        }
+        written
+    }
+
+    fn add(&self, key: (UserId, Auth), more: Use) {
+        let mut pending = lock(&self.0);
+        let counted = pending.entry(key).or_default();
+        counted.requests += more.requests;
+        counted.last_used = counted.last_used.max(more.last_used);
+    }
+}

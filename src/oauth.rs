@@ -1,0 +1,68 @@
+//! The client's side of OAuth: authenticated form posts, and their errors.
+
+use serde::Deserialize;
+use url::form_urlencoded::byte_serialize;
+
+use crate::http::{Client, Reply, SafeUrl};
+use crate::secret::Secret;
+use crate::text::Shown;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClientId {
+    pub id: String,
+    /// Absent for a public client.
+    pub secret: Option<Secret>,
+}
+
+#[derive(Deserialize)]
+pub struct Tokens {
+    pub access_token: Secret,
+}
+
+/// An error answer as in RFC 6749.
+#[derive(Debug, Deserialize, thiserror::Error)]
+#[error("the provider answered {} {}", Shown(.error), Shown(.error_description.as_deref().unwrap_or("")))]
+pub struct Denied {
+    pub error: String,
+    error_description: Option<String>,
+}
+
+pub async fn tokens(
+    http: &Client,
+    url: &SafeUrl,
+    client: &ClientId,
+    form: &[(&str, &str)],
+) -> anyhow::Result<Tokens> {
+    post(http, url, client, form).await?.json()
+}
+
+/// The successful answer. A provider's refusal is a [`Denied`].
+pub async fn post(
+    http: &Client,
+    url: &SafeUrl,
+    client: &ClientId,
+    form: &[(&str, &str)],
+) -> anyhow::Result<Reply> {
+    let (mut request, mut form) = (http.post(url), form.to_vec());
+    match &client.secret {
+        Some(secret) => {
+            let encode = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
+            request = request.basic_auth(encode(&client.id), Some(encode(secret.expose())));
+        }
+        None => form.push(("client_id", &client.id)),
+    }
+    let reply = Reply::to(request.form(&form)).await?;
+    if reply.status.is_client_error()
+        && let Ok(mut denied) = reply.json::<Denied>()
+    {
+        // INDIGO IAM quotes the token that it refuses.
+        let secrets =
+            form.iter().map(|field| field.1).chain(client.secret.iter().map(Secret::expose));
+        for secret in secrets.filter(|value| value.len() >= 16 && !value.contains([' ', ':'])) {
+            denied.error_description =
+                denied.error_description.map(|text| text.replace(secret, "…"));
+        }
+        return Err(denied.into());
+    }
+    reply.successful()
+}

@@ -1,0 +1,71 @@
+//! REANA's routes, of its versions 0.9 and 0.95.
+
+use crate::config::{Config, UpstreamMode};
+use crate::decision::{Access, Request, matches};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Needs no user, or checks a secret of its own.
+    Public,
+    /// REANA 0.95's browser login, which needs its cookie back.
+    BrowserLogin,
+    /// Invenio's, while sessions are denied.
+    Closed,
+    /// Where GitLab's webhooks arrive.
+    Webhook,
+    User,
+}
+
+const PUBLIC: [&str; 3] = ["/api/ping", "/api/config", "/api/health"];
+const BROWSER_LOGIN: [&str; 3] = ["/api/login", "/api/logout", "/api/oauth/callback"];
+const INVENIO: [&str; 12] = [
+    "/api/login",
+    "/api/logout",
+    "/api/register",
+    "/api/me",
+    "/api/sessions/**",
+    "/api/oauth/**",
+    "/api/confirm-email",
+    "/api/send-confirmation-email",
+    "/api/forgot-password",
+    "/api/reset-password",
+    "/api/change-password",
+    "/oauth/**",
+];
+
+impl Class {
+    pub fn access(self) -> Access {
+        match self {
+            Self::Public | Self::BrowserLogin => Access::Public,
+            Self::Webhook | Self::User => Access::User,
+            Self::Closed => Access::Deny,
+        }
+    }
+}
+
+/// Whether some ingress sends `path` to REANA's API. Traefik's prefixes are plain text.
+pub fn is_api(path: &[u8]) -> bool {
+    path.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"/api"))
+}
+
+pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
+    let among = |patterns: &[&str]| patterns.iter().any(|pattern| matches(pattern, path));
+    let has = |header| request.values(header).next().is_some();
+    if config.upstream == UpstreamMode::Bearer && among(&BROWSER_LOGIN) {
+        Class::BrowserLogin
+    } else if among(&INVENIO) {
+        // Left open, these would let anyone register an account under somebody else's email.
+        if config.legacy.pass_sessions { Class::Public } else { Class::Closed }
+    } else if !is_api(path) // The UI's files, and notebooks, which check their own token.
+        || request.is_preflight()
+        || request.is("GET") && among(&PUBLIC)
+        || among(&["/api/quota"]) && has("x-quota-management-secret")
+        || request.is("DELETE") && among(&["/api/token"]) && has("x-token-management-secret")
+    {
+        Class::Public
+    } else if request.is("POST") && among(&["/api/workflows"]) {
+        Class::Webhook
+    } else {
+        Class::User
+    }
+}

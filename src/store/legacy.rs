@@ -1,0 +1,143 @@
+//! REANA's own tokens: checking the key, granting one, and who still depends on them.
+
+use std::collections::HashMap;
+
+use anyhow::ensure;
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::audit::Event;
+use super::tx::{Param, Tx};
+use super::{Found, Store};
+use crate::config::{Config, UpstreamMode};
+use crate::decision::Auth;
+use crate::identity::{Identity, UserId};
+use crate::reana::TokenCipher;
+use crate::secret::Secret;
+use crate::token::now;
+
+/// A user who used a token this recently still depends on it.
+const RECENT: i64 = 30 * 86_400;
+
+#[derive(Default)]
+pub struct Use {
+    pub requests: i64,
+    pub last_used: i64,
+}
+
+#[derive(Serialize, sqlx::FromRow)]
+pub struct Census {
+    pub users: i64,
+    pub without_identity: i64,
+    pub using_legacy: i64,
+    #[serde(skip)]
+    pub using_tokens: i64,
+    #[serde(skip)]
+    pub using_gitlab: i64,
+}
+
+impl Store {
+    /// Checks that the database suits the `[legacy]` settings. Returns whether a token bore the
+    /// key out; without any token there is no telling.
+    pub async fn check_legacy(&self, config: &Config) -> anyhow::Result<bool> {
+        let has_tokens = self.schema().tokens;
+        ensure!(
+            has_tokens || config.upstream != UpstreamMode::LegacyToken,
+            "this REANA has no table user_token, so it is 0.95 or later; set `upstream.mode = \"bearer\"`"
+        );
+        let Some(cipher) = config.legacy.cipher.as_ref().filter(|_| has_tokens) else {
+            return Ok(false);
+        };
+        let mut tx = self.read("inspect").await?;
+        let sql = "SELECT encode(token, 'escape') FROM __reana.user_token
+                   WHERE token IS NOT NULL AND status::text = 'active' LIMIT 20";
+        let sample: Vec<(String,)> = tx.rows(sql, &[]).await?;
+        tx.commit().await?;
+        let opened =
+            sample.iter().filter_map(|(sealed,)| cipher.open(&Secret::new(&**sealed))).count();
+        ensure!(
+            2 * opened >= sample.len(),
+            "REANA_SECRET_KEY (or `legacy.secret_key`) does not decrypt REANA's tokens; give the \
+             value that REANA's server has"
+        );
+        Ok(opened > 0)
+    }
+
+    /// Gives the identity's user a token, unless the user has one or is cut off.
+    pub async fn grant(&self, identity: &Identity, cipher: &TokenCipher) -> anyhow::Result<Found> {
+        let mut tx = self.write("grant").await?;
+        if let Found::One(account) = tx.find_one(identity).await?
+            && account.tokens.is_empty()
+            && !account.is_cut_off()
+        {
+            tx.insert_token(account.id, cipher).await?;
+            tx.audit("bridge", &[Event::new("grant", account.id, Some(identity))]).await?;
+        }
+        let found = tx.find_one(identity).await?;
+        tx.commit().await?;
+        Ok(found)
+    }
+
+    pub async fn record_use(&self, uses: &HashMap<(UserId, Auth), Use>) -> anyhow::Result<()> {
+        let mut tx = self.write("usage").await?;
+        let sql = "INSERT INTO reana_authz.legacy_use AS old (user_id, auth, requests, last_used)
+                   SELECT u.id_, j.value->>1, (j.value->>2)::bigint, (j.value->>3)::bigint
+                   FROM jsonb_array_elements($1::jsonb) j
+                   JOIN __reana.user_ u ON u.id_ = (j.value->>0)::uuid
+                   ON CONFLICT (user_id, auth) DO UPDATE SET requests = old.requests + excluded.requests,
+                       last_used = greatest(old.last_used, excluded.last_used)";
+        let rows =
+            uses.iter().map(|((user, auth), n)| (user, auth.name(), n.requests, n.last_used));
+        tx.run(sql, &[Param::rows(rows)?]).await?;
+        tx.commit().await
+    }
+
+    pub async fn census(&self) -> anyhow::Result<Census> {
+        let mut tx = self.read("census").await?;
+        let sql = format!(
+            "SELECT (SELECT count(*) FROM __reana.user_) AS users,
+                 (SELECT count(*) FROM __reana.user_ u WHERE NOT EXISTS (SELECT 1 FROM {} m
+                     WHERE m.user_id = u.id_ AND m.idp_iss IS NOT NULL)) AS without_identity,
+                 count(DISTINCT user_id) AS using_legacy,
+                 count(*) FILTER (WHERE auth = 'legacy') AS using_tokens,
+                 count(*) FILTER (WHERE auth = 'gitlab') AS using_gitlab
+             FROM reana_authz.legacy_use WHERE last_used > $1",
+            self.schema().mappings()
+        );
+        let census = tx.row(&sql, &[Param::Int(now() - RECENT)]).await?;
+        tx.commit().await?;
+        Ok(census)
+    }
+
+    /// All recorded use, by user and kind.
+    pub async fn uses(&self) -> anyhow::Result<HashMap<(UserId, String), Use>> {
+        let mut tx = self.read("list").await?;
+        let sql = "SELECT user_id, auth, requests, last_used FROM reana_authz.legacy_use";
+        let rows: Vec<(UserId, String, i64, i64)> = tx.rows(sql, &[]).await?;
+        tx.commit().await?;
+        let entry = |(user, auth, requests, last_used)| ((user, auth), Use { requests, last_used });
+        Ok(rows.into_iter().map(entry).collect())
+    }
+}
+
+impl Tx<'_> {
+    /// As in REANA, a pending request becomes the token. Two active ones would break its server.
+    pub(super) async fn insert_token(
+        &mut self,
+        user: UserId,
+        cipher: &TokenCipher,
+    ) -> anyhow::Result<()> {
+        let sql = "WITH requested AS (
+                       UPDATE __reana.user_token
+                       SET token = convert_to($2, 'UTF8'), status = 'active', updated = $3
+                       WHERE id_ = (SELECT id_ FROM __reana.user_token WHERE user_id = $1
+                                    AND status::text = 'requested' ORDER BY created DESC LIMIT 1)
+                       RETURNING id_)
+                   INSERT INTO __reana.user_token (id_, user_id, token, status, type_, created, updated)
+                   SELECT $4::uuid, $1, convert_to($2, 'UTF8'), 'active', 'reana', $3, $3
+                   WHERE NOT EXISTS (SELECT FROM requested)";
+        let (sealed, id) = (cipher.generate()?, Uuid::new_v4().to_string());
+        self.run(sql, &[Param::Id(user), sealed.expose().into(), Param::now(), id.as_str().into()])
+            .await
+    }
+}
