@@ -31,7 +31,8 @@ test-unit: ## Run the Rust tests
 	cargo test --locked
 
 test-black-box: build ## Test the binary with real Envoy, PostgreSQL and reana-db
-	@scripts/install-tools test postgres reana-0.9 reana-0.95 oidc
+	@scripts/install-tools test postgres pgbouncer reana-0.9 reana-0.95 \
+		reana-client jupyter oidc
 	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
 
 lint: lint-rust lint-scripts ## Run all linters and type checkers

@@ -1,6 +1,7 @@
 """Where the binary and the tools from `scripts/install-tools` are."""
 
 import os
+import shutil
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -21,6 +22,25 @@ def envoy() -> Path:
 def reana(series: str) -> Path:
     """The `bin` directory of the environment with reana-db "0.9" or "0.95"."""
     return _installed(f"reana-{series}/bin", f"reana-{series}")
+
+
+def reana_client() -> Path:
+    return _installed("reana-client/bin/reana-client", "reana-client")
+
+
+def jupyter_server() -> Path:
+    """Apart from reana-client, as the two need different versions of jsonschema."""
+    return _installed("jupyter/bin/jupyter-server", "jupyter")
+
+
+def scim_server() -> Path:
+    return _installed("venv/bin/scim2-server", "test")
+
+
+def pgbouncer() -> Path:
+    """Debian puts it in /usr/sbin, which only root has on the PATH."""
+    path = shutil.which("pgbouncer") or "/usr/sbin/pgbouncer"
+    return _existing(Path(path), "scripts/install-tools pgbouncer")
 
 
 def oidc() -> Path:
