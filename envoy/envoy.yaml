@@ -117,6 +117,31 @@ static_resources:
                           request_id: "%REQ(X-REQUEST-ID)%"
 
                 http_filters:
+                  # With `upstream.mode = "legacy-token"`, REANA's redirects repeat the
+                  # query, and so the user's REANA token. This gives them the query that
+                  # the client sent. It is off except on the one route that asks for it.
+                  - name: envoy.filters.http.lua
+                    disabled: true
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          function envoy_on_request(request)
+                            local query = request:headers():get(":path"):match("%?.*")
+                            request:streamInfo():dynamicMetadata():set("client", "query", query or "")
+                          end
+
+                          function envoy_on_response(response)
+                            local headers = response:headers()
+                            local location = headers:get("location") or ""
+                            if not location:find("[?&]access_token=") then return end
+                            local client = response:streamInfo():dynamicMetadata():get("client")
+                            headers:replace("location", location:match("^[^?]*") .. client.query)
+                            -- The body is a page that links to the same address.
+                            headers:replace("content-length", "0")
+                            local body = response:body()
+                            if body then body:setBytes("") end
+                          end
                   # Never switch this filter off for a route: that route would keep the
                   # identity headers that a client sends. reana-authz knows which routes
                   # are public.
@@ -161,6 +186,17 @@ static_resources:
                           route: { cluster: authz_api }
                         - match: { path: /api/.well-known/openid-configuration }
                           route: { cluster: authz_api }
+                        # What REANA 0.9 answers with a redirect to itself: its two routes that
+                        # end in a slash, and doubled slashes, which only get there encoded.
+                        # A REANA that forces HTTPS redirects everything that is not marked
+                        # as HTTPS, so get `xff_num_trusted_hops` right.
+                        - match:
+                            safe_regex: { regex: "/api(/secrets|/.*/close|/.*%.*)" }
+                          route: { cluster: reana_server, timeout: 0s }
+                          typed_per_filter_config:
+                            envoy.filters.http.lua:
+                              "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
+                              config: {}
                         # 0s lifts Envoy's limit of 15 s on a whole response.
                         - match: { path_separated_prefix: /api }
                           route: { cluster: reana_server, timeout: 0s }
