@@ -73,11 +73,19 @@ class Stack:
     """Real Envoy, replicas of the service on one store, and echoing upstreams.
 
     With `ready=False` it starts without waiting for /readyz. `edit` changes
-    Envoy's configuration.
+    Envoy's configuration. `server` is a port to take the echoing server's place.
     """
 
     def __init__(
-        self, directory, config, *, replicas=1, env=None, ready=True, edit=None
+        self,
+        directory,
+        config,
+        *,
+        replicas=1,
+        env=None,
+        ready=True,
+        edit=None,
+        server=None,
     ):
         self.directory = directory
         self.replicas = [
@@ -87,6 +95,7 @@ class Stack:
         self.service = self.replicas[0]
         self._ready = ready
         self._edit = edit
+        self._server = server
 
     def __enter__(self):
         with contextlib.ExitStack() as parts:
@@ -99,7 +108,7 @@ class Stack:
                 Envoy(
                     self.directory,
                     self.replicas,
-                    server=self.echo.port,
+                    server=self._server or self.echo.port,
                     ui=self.ui.port,
                     edit=self._edit,
                 )
