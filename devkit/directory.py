@@ -103,6 +103,11 @@ class _Handler(BaseHTTPRequestHandler):
         status, document = self.server.directory.answer(
             target.path, dict(parse_qsl(target.query)), token
         )
+        accepted = ",".join(self.headers.get_all("Accept", ["*/*"]))
+        if target.path.startswith(_KEYCLOAK_USERS) and not (
+            "application/json" in accepted or "*/*" in accepted
+        ):
+            status, document = 406, {"error": "HTTP 406 Not Acceptable"}
         body = document if type(document) is bytes else json.dumps(document).encode()
         kind = "scim+json;charset=UTF-8" if target.path.startswith("/scim") else "json"
         # The client is expected to hang up on a fault.

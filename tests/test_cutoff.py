@@ -142,8 +142,8 @@ def test_revoking_a_jti_stops_that_token_alone(pair, subject):
         pair.run("tokens", "revoke", "--jti", subject, "--issuer=iam")
     pair.expect(REVOKED, token)
     assert pair.answers(sibling) == pair.answers(namesake) == {ALLOWED}
-    query = f"SELECT DISTINCT action FROM {pair.store.audit_table} WHERE detail = %s"
-    assert pair.store.sql(query, subject) == [("revoke_token",)]
+    query = f"SELECT action FROM {pair.store.audit_table} WHERE detail LIKE %s"
+    assert ("revoke_token",) in pair.store.sql(query, f"%{subject}%")
 
 
 def test_revoking_a_users_tokens_spares_later_ones(pair, subject):

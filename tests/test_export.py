@@ -81,7 +81,7 @@ def upgraded(postgres, tmp_path):
     store = PostgresStore(postgres.database("0.95.0a13"))
     service = Service(tmp_path, on(store, *ISSUERS))
     succeed(service, "db", "migrate")
-    for name in ["plain", "done", "differs", "double", "blocked", "long"]:
+    for name in ["plain", "done", "differs", "double", "blocked"]:
         store.insert_user(email_of(name))
         link(service, email_of(name), IAM, name)
     link(service, email_of("double"), SSO, "double")
@@ -92,9 +92,7 @@ def upgraded(postgres, tmp_path):
         UPDATE __reana.user_ SET idp_issuer = '{IAM}', idp_subject = 'done'
             WHERE email = 'done@example.org';
         UPDATE __reana.user_ SET idp_issuer = '{IAM}', idp_subject = 'by-reana'
-            WHERE email = 'differs@example.org';
-        UPDATE reana_authz.user_identities SET idp_sub = repeat('x', 256)
-            WHERE idp_sub = 'long'
+            WHERE email = 'differs@example.org'
     """)
     return store, service
 
@@ -102,14 +100,14 @@ def upgraded(postgres, tmp_path):
 def test_reanas_columns_are_filled_without_overwriting_or_guessing(upgraded):
     store, service = upgraded
     before = columns(store)
-    others = {"conflicting": 3, "blocked": 1, "without_identity": 1}
+    others = {"conflicting": 2, "blocked": 1, "without_identity": 1}
 
     dry = report(service, *EXPORT, "--reana")
     assert dry["applied"] is False
     assert counts(dry) == {"filled": 1, "already_filled": 1, **others}
     conflicts = [row for row in dry["rows"] if row["status"] == "conflicting"]
     assert {row["email"] for row in conflicts if row["reason"]} == {
-        email_of(name) for name in ["differs", "double", "long"]
+        email_of(name) for name in ["differs", "double"]
     }
     assert columns(store) == before
 

@@ -131,6 +131,16 @@ def test_a_listing_that_goes_wrong_halfway_imports_nobody(importer, indigo):
         assert 2 <= indigo.requests < 20, name
 
 
+def test_a_token_that_runs_out_halfway_is_replaced(importer, indigo, iam):
+    def expire(_, answer):
+        iam.granted.clear()
+        return answer
+
+    indigo.spoil = expire
+    importer.report("--scim", indigo.scim_url, CLIENT, "--apply")
+    assert importer.mapped() == EVERYONE
+
+
 def test_refused_credentials_are_explained_and_not_shown(importer, indigo, iam):
     source = ("--scim", indigo.scim_url, CLIENT)
     message = importer.failure(*source, "--scope=openid")
@@ -194,7 +204,7 @@ def test_a_keycloak_listing_that_goes_wrong_imports_nobody(importer, keycloak):
 
 @pytest.mark.parametrize("table", ["oauthclient_useridentity", "accounts_useridentity"])
 def test_invenios_identities_are_read_in_both_layouts(importer, table):
-    assert "Invenio" in importer.failure("--invenio")
+    assert table in importer.failure("--invenio")
     importer.store.sql(f"""
         CREATE TABLE accounts_user (
             id integer PRIMARY KEY, email varchar(255) UNIQUE, active boolean,

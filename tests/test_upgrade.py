@@ -43,7 +43,7 @@ def test_nobody_is_locked_out_or_let_back_in_by_the_upgrade(postgres, tmp_path, 
 
     stale = stack.service.cli("check")
     assert stale.returncode == 1
-    assert "legacy" in stale.stdout + stale.stderr
+    assert "upstream.mode" in stale.stdout
 
     config["upstream"] = {"mode": "bearer"}
     with Stack(tmp_path / "after", config) as stack:
