@@ -123,7 +123,8 @@ def specification(workflow):
 
 @app.post("/api/workflows/<workflow>/workspace")
 def upload(workflow):
-    files[signed_in().email, workflow][request.args["file_name"]] = request.get_data()
+    name = request.args["file_name"].removeprefix("/")
+    files[signed_in().email, workflow][name] = request.get_data()
     return {"message": "File uploaded."}
 
 
