@@ -44,8 +44,8 @@ lint-rust: ## Run rustfmt and clippy
 
 lint-scripts: ## Check the Python, shell and JavaScript
 	@scripts/install-tools lint
-	"$(VENV)/ruff" format --check devkit tests
-	"$(VENV)/ruff" check devkit tests
+	"$(VENV)/ruff" format --check benches devkit tests
+	"$(VENV)/ruff" check benches devkit tests
 	"$(VENV)/mypy"
 	"$(VENV)/shellcheck" scripts/install-tools .ci/run
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \

@@ -13,7 +13,7 @@ import pytest
 from devkit import envoy, tools
 from devkit.issuer import Issuer
 from devkit.process import LOOPBACK, wait_until
-from support import PROTECTED, PUBLIC, trusting
+from support import PROTECTED, PUBLIC, Stack, trusting
 
 
 def logged(stack, path):
@@ -38,7 +38,6 @@ def test_shipped_file_is_valid_as_it_stands():
         ("/api", "reana_server"),
         ("/api/you", "reana_server"),
         ("/api/authzed", "reana_server"),
-        ("/oauth/authorize", "reana_server"),
         ("/api/authz/", "authz_api"),
         ("/api/authz/whoami", "authz_api"),
         ("/api/.well-known/openid-configuration", "authz_api"),
@@ -51,6 +50,12 @@ def test_path_goes_to_its_upstream(stack, issuer, path, cluster):
     before = stack.envoy.stat(counter)
     assert stack.get(path, token=issuer.token()).status < 500
     assert stack.envoy.stat(counter) == before + 1
+
+
+def test_invenio_is_routed_to_the_server(tmp_path, issuer):
+    config = {"issuers": [trusting(issuer)], "legacy": {"sessions": "pass"}}
+    with Stack(tmp_path, config) as stack:
+        assert stack.get("/oauth/authorize").received.upstream == "server"
 
 
 def test_large_upload_arrives_whole(stack, issuer):

@@ -142,7 +142,11 @@ impl Import {
             Some(url) => SafeUrl::parse(url).context("--token-url")?,
             None => {
                 let endpoints = Endpoints::new(&issuer.name, &issuer.provider)?;
-                endpoints.discovery(Duration::ZERO).await?.url("token_endpoint")?
+                let found = endpoints
+                    .discovery(Duration::ZERO)
+                    .await
+                    .and_then(|found| found.url("token_endpoint"));
+                found.context("cannot find where to log in; give --token-url")?
             }
         };
         let scope = self.scope.as_deref().or(scope).map(String::from);

@@ -11,8 +11,10 @@ const MOST_READINGS: usize = 256;
 /// Bounds the work for a path that is both long and odd.
 const MOST_BYTES: usize = 128 * 1024;
 
+type Step = fn(&[u8]) -> Vec<u8>;
+
 /// Each is something that some hop does. Hops are chained, so they apply in any order and number.
-const STEPS: [fn(&[u8]) -> Vec<u8>; 8] = [
+const STEPS: [Step; 8] = [
     |path| percent_decode(path).collect(),
     decode_within_segments,
     resolve_dots,
@@ -33,6 +35,11 @@ pub fn readings(path: &str) -> Result<Vec<Cow<'_, [u8]>>, Refusal> {
     let odd = |byte: u8| !byte.is_ascii_graphic() || b"%\\;".contains(&byte);
     if !path.bytes().any(odd) && !path.contains("//") && !path.contains("/.") {
         return Ok(readings);
+    }
+    // uWSGI swallows whatever follows a stray %, a slash too.
+    let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
+    if !path.split('%').skip(1).all(is_escape) {
+        return Err(Code::InvalidRequest.because("The path has a stray %. Write it as %25."));
     }
     let (mut next, mut bytes) = (0, 0);
     while let Some(known) = readings.get(next).cloned() {

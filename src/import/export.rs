@@ -29,7 +29,8 @@ pub struct Row {
 /// With `issuer`, only that issuer's identities are considered.
 pub async fn plan(snapshot: &mut Snapshot<'_>, issuer: Option<&str>) -> anyhow::Result<Vec<Row>> {
     let filled = snapshot.filled().await?;
-    let held: HashMap<UserId, &str> = filled.iter().map(|row| (row.0, row.1.as_str())).collect();
+    let held: HashMap<UserId, (&str, &str)> =
+        filled.iter().map(|row| (row.0, (&*row.1, &*row.2))).collect();
     let taken: HashSet<(&str, &str)> = filled.iter().map(|row| (&*row.1, &*row.2)).collect();
     let wanted = |other: &str| issuer.is_none_or(|issuer| issuer == other);
     let mut by_user: HashMap<UserId, Vec<&Mapping>> = HashMap::new();
@@ -40,11 +41,19 @@ pub async fn plan(snapshot: &mut Snapshot<'_>, issuer: Option<&str>) -> anyhow::
         let mut fill = None;
         let mappings = by_user.get(&account.id).map_or(&[][..], Vec::as_slice);
         let (status, reason) = match (held.get(&account.id), mappings) {
-            (Some(other), _) if !wanted(other) => {
+            _ if account.blocked => (Status::Blocked, "REANA itself would not know of the block"),
+            (Some(&(issuer, _)), _)
+                if mappings.iter().filter(|m| m.issuer == issuer).count() > 1 =>
+            {
+                (
+                    Status::Conflicting,
+                    "REANA holds one subject of this issuer, and the user has another",
+                )
+            }
+            (Some((other, _)), _) if !wanted(other) => {
                 (Status::Conflicting, "REANA holds an identity of another issuer")
             }
             (Some(_), _) => (Status::AlreadyFilled, "REANA holds an identity"),
-            _ if account.blocked => (Status::Blocked, "REANA itself would not know of the block"),
             (None, []) => (Status::WithoutIdentity, "the user cannot log in until linked"),
             (None, [one]) if taken.contains(&(&*one.issuer, &*one.subject)) => {
                 (Status::Conflicting, "REANA holds this identity for another user")

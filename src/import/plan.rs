@@ -90,7 +90,11 @@ pub fn plan(listed: Vec<Listed>, issuer: &IssuerConfig, snapshot: &Snapshot<'_>)
             conflict("several subjects have this user's email".into())
         } else if !person.verified && !issuer.trust_emails {
             conflict("the email is not verified".into())
-        } else if snapshot.removed.contains(&(issuer.issuer.to_string(), person.subject.clone())) {
+        } else if snapshot.removed.contains(&(
+            issuer.issuer.to_string(),
+            person.subject.clone(),
+            account.id,
+        )) {
             conflict("this mapping was removed earlier; `identities add` restores it".into())
         } else {
             (Status::Matched, format!("has the email of {}", account.email), Some(account.id))

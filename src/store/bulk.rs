@@ -18,8 +18,8 @@ pub struct Snapshot<'a> {
     tx: Tx<'a>,
     pub accounts: Vec<Account>,
     pub mappings: Vec<Mapping>,
-    /// The issuers and subjects whose mapping an operator once removed.
-    pub removed: HashSet<(String, String)>,
+    /// The mappings that an operator once removed: issuer, subject and user.
+    pub removed: HashSet<(String, String, UserId)>,
 }
 
 /// A row of Invenio's identity table: method, subject, email, and whether the user is active.
@@ -28,7 +28,7 @@ pub type InvenioIdentity = (String, String, Option<String>, Option<bool>);
 impl Store {
     pub async fn snapshot(&self, to_change: bool) -> anyhow::Result<Snapshot<'_>> {
         let mut tx = if to_change { self.write("bulk").await? } else { self.read("list").await? };
-        let sql = "SELECT idp_iss, idp_sub FROM reana_authz.audit_events WHERE action = 'unlink'";
+        let sql = "SELECT idp_iss, idp_sub, user_id FROM reana_authz.audit_events WHERE action = 'unlink'";
         Ok(Snapshot {
             accounts: tx.all_accounts().await?,
             mappings: tx.mappings(None).await?,

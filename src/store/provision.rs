@@ -67,14 +67,19 @@ impl Tx<'_> {
                 .await?
                 .iter()
                 .all(|known| known.issuer != *identity.issuer)
-            && !self.was_removed(identity).await?)
+            && !self.was_removed(user, identity).await?)
     }
 
-    pub(super) async fn was_removed(&mut self, identity: &Identity) -> anyhow::Result<bool> {
+    pub(super) async fn was_removed(
+        &mut self,
+        user: UserId,
+        identity: &Identity,
+    ) -> anyhow::Result<bool> {
         let sql = "SELECT count(*) FROM reana_authz.audit_events
-                   WHERE action = 'unlink' AND idp_iss = $1 AND idp_sub = $2";
-        let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
-        Ok(self.row::<(i64,)>(sql, &pair).await?.0 > 0)
+                   WHERE action = 'unlink' AND idp_iss = $1 AND idp_sub = $2 AND user_id = $3";
+        let mapping =
+            [Param::from(&*identity.issuer), Param::from(&*identity.subject), Param::Id(user)];
+        Ok(self.row::<(i64,)>(sql, &mapping).await?.0 > 0)
     }
 
     pub(super) async fn insert_user(
