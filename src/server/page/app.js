@@ -1,0 +1,402 @@
+// The account page, and a worked example of logging in from a browser: the
+// authorization-code flow with PKCE (RFC 7636), with no secret and no session.
+// Another UI needs the first two parts, "Logging in" and "Calling the API".
+
+/**
+ * An entry of /api/authz/issuers. Its endpoints are null while it is away.
+ * @typedef {object} Issuer
+ * @property {string} name
+ * @property {string} issuer
+ * @property {string | null} web_client_id
+ * @property {string[]} scopes
+ * @property {Record<string, string>} parameters
+ * @property {string | null} authorization_endpoint
+ * @property {string | null} token_endpoint
+ * @property {string | null} end_session_endpoint
+ */
+
+/**
+ * The answer of /api/authz/whoami.
+ * @typedef {object} Person
+ * @property {boolean} pending
+ * @property {string | null} user_id
+ * @property {string | null} email
+ * @property {string | null} name
+ * @property {string} issuer
+ * @property {string} subject
+ * @property {string[]} roles
+ * @property {string[]} groups
+ * @property {number | null} expires_at
+ * @property {{issuer: string, subject: string}[]} identities
+ */
+
+/** @typedef {{issuer: Issuer, accessToken: string, idToken?: string}} Login */
+
+const REDIRECT_URI = `${location.origin}/api/authz/`;
+const ATTEMPT = "reana-authz-login";
+const TIMEOUT_MS = 20_000;
+
+// Logging in
+
+/**
+ * Leave for the issuer. What must outlive the trip waits in sessionStorage.
+ * @param {Issuer} issuer
+ */
+async function startLogin(issuer) {
+  if (!isSecureContext) throw new Error("Open this page over HTTPS to sign in.");
+  const url = endpoint(issuer, issuer.authorization_endpoint);
+  const state = randomText();
+  const verifier = randomText();
+  const digest = await crypto.subtle.digest("SHA-256", new TextEncoder().encode(verifier));
+  sessionStorage.setItem(ATTEMPT, JSON.stringify({ issuer: issuer.issuer, state, verifier }));
+  leaveFor(url, {
+    ...issuer.parameters,
+    response_type: "code",
+    client_id: issuer.web_client_id ?? "",
+    redirect_uri: REDIRECT_URI,
+    // A page that forgets its tokens has no use for a lasting one.
+    scope: issuer.scopes.filter((scope) => scope !== "offline_access").join(" "),
+    state,
+    code_challenge: base64url(new Uint8Array(digest)),
+    code_challenge_method: "S256",
+  });
+}
+
+/** Take the issuer's answer out of the address bar, and the attempt out of storage. */
+function takeReturn() {
+  const answer = new URLSearchParams(location.search);
+  /** @type {{issuer: string, state: string, verifier: string} | null} */
+  const attempt = JSON.parse(sessionStorage.getItem(ATTEMPT) ?? "null");
+  sessionStorage.removeItem(ATTEMPT);
+  history.replaceState(null, "", location.pathname);
+  return answer.has("code") || answer.has("error") ? { answer, attempt } : null;
+}
+
+/**
+ * Check that the answer is to our own attempt, and trade its code for a token.
+ * @param {NonNullable<ReturnType<typeof takeReturn>>} returned
+ * @param {Issuer[]} issuers
+ * @returns {Promise<Login>}
+ */
+async function finishLogin({ answer, attempt }, issuers) {
+  if (!attempt || answer.get("state") !== attempt.state) {
+    throw new Error("This sign-in was not started in this tab. Sign in again.");
+  }
+  // RFC 9207: one issuer's code must not go to another. Not all of them send `iss`.
+  const issuer = issuers.find((known) => known.issuer === attempt.issuer);
+  if (!issuer || answer.getAll("iss").some((named) => named !== issuer.issuer)) {
+    throw new Error("The answer came from another identity provider than you chose.");
+  }
+  if (answer.has("error")) throw providerError(Object.fromEntries(answer));
+
+  const { ok, body } = await fetchJson(endpoint(issuer, issuer.token_endpoint), {
+    method: "POST",
+    credentials: "omit",
+    body: new URLSearchParams({
+      ...issuer.parameters,
+      grant_type: "authorization_code",
+      client_id: issuer.web_client_id ?? "",
+      redirect_uri: REDIRECT_URI,
+      code: answer.get("code") ?? "",
+      code_verifier: attempt.verifier,
+    }),
+  });
+  if (!ok || !body.access_token) throw providerError(body);
+  return { issuer, accessToken: body.access_token, idToken: body.id_token };
+}
+
+/**
+ * End the session at the issuer too, if it offers that.
+ * @param {Login} login
+ */
+function endLogin({ issuer, idToken }) {
+  if (!issuer.end_session_endpoint) return;
+  leaveFor(endpoint(issuer, issuer.end_session_endpoint), {
+    client_id: issuer.web_client_id ?? "",
+    post_logout_redirect_uri: REDIRECT_URI,
+    ...(idToken ? { id_token_hint: idToken } : {}),
+  });
+}
+
+/**
+ * @param {Issuer} issuer
+ * @param {string | null} address
+ */
+function endpoint(issuer, address) {
+  if (!address || !/^https?:\/\//.test(address)) {
+    throw new Error(`${issuer.name} cannot be reached now. Try again later.`);
+  }
+  return new URL(address);
+}
+
+/**
+ * @param {URL} url
+ * @param {Record<string, string>} parameters
+ */
+function leaveFor(url, parameters) {
+  for (const [name, value] of Object.entries(parameters)) url.searchParams.set(name, value);
+  location.assign(url);
+}
+
+/** @param {{error?: string, error_description?: string}} answer */
+function providerError({ error, error_description }) {
+  const reason = error_description ?? error ?? "it gave no token";
+  return new Error(`Your identity provider did not sign you in: ${reason}`);
+}
+
+function randomText() {
+  return base64url(crypto.getRandomValues(new Uint8Array(32)));
+}
+
+/** @param {Uint8Array} bytes */
+function base64url(bytes) {
+  const base64 = btoa(String.fromCharCode(...bytes));
+  return base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+}
+
+// Calling the API
+
+class Refusal extends Error {
+  /**
+   * @param {number} status
+   * @param {{code?: string, message?: string, request_id?: string}} body
+   */
+  constructor(status, body) {
+    super(body.message ?? `The server answered with status ${status}.`);
+    this.status = status;
+    this.code = body.code ?? String(status);
+    this.requestId = body.request_id;
+  }
+}
+
+/**
+ * GET, or POST if there is something to send.
+ * @param {string} path
+ * @param {Login | null} [login]
+ * @param {object} [json]
+ */
+async function api(path, login, json) {
+  const { ok, status, body } = await fetchJson(new URL(path, REDIRECT_URI), {
+    method: json ? "POST" : "GET",
+    headers: {
+      ...(login && { Authorization: `Bearer ${login.accessToken}` }),
+      ...(json && { "Content-Type": "application/json" }),
+    },
+    body: json && JSON.stringify(json),
+  });
+  if (!ok) throw new Refusal(status, body);
+  return body;
+}
+
+/**
+ * @param {URL} url
+ * @param {RequestInit} options
+ */
+async function fetchJson(url, options) {
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  const response = await fetch(url, { ...options, cache: "no-store", signal }).catch(() => {
+    throw new Error(`The browser got no answer that it may read from ${url.host}.`);
+  });
+  // An error may come from a proxy on the way, and need not be JSON.
+  const body = await (response.ok ? response.json() : response.json().catch(() => ({})));
+  return { ok: response.ok, status: response.status, body };
+}
+
+// The page. What comes from outside is only ever inserted as text.
+
+const SECTIONS = ["sign-in", "account", "welcome", "token", "link", "another"];
+const TAGS_IN_VIEW = 12;
+/** Refusals that linking an account can cure. */
+const LINKABLE = ["account_link_required", "unknown_user", "email_required", "email_not_verified"];
+
+/** @type {Issuer[]} */
+let offered = [];
+/** @type {Login | null} The only place where tokens are kept. */
+let current = null;
+/** @type {number | null} In milliseconds since 1970. */
+let endsAt = null;
+
+/** @param {string} id */
+const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {string} id */
+const input = (id) => /** @type {HTMLInputElement} */ (element(id));
+
+/**
+ * @param {string} name
+ * @param {...(Node | string)} children
+ */
+function make(name, ...children) {
+  const made = document.createElement(name);
+  made.append(...children);
+  return made;
+}
+
+/** @param {string} text */
+const tag = (text) => Object.assign(make("span", text), { className: "tag" });
+
+/** @param {string[]} texts */
+function tags(texts) {
+  const all = texts.map(tag);
+  if (all.length <= TAGS_IN_VIEW) return all;
+  return [make("details", make("summary", `Show all ${all.length}`), ...all)];
+}
+
+/** @param {...string} sections */
+function show(...sections) {
+  for (const id of SECTIONS) element(id).hidden = !sections.includes(id);
+  element("sign-out").hidden = !current;
+}
+
+function forgetLogin() {
+  current = endsAt = null;
+  input("token-text").value = input("proof").value = "";
+  show("sign-in");
+}
+
+/**
+ * Do something for the user, and explain it if it fails.
+ * @param {string} title What to call a failure.
+ * @param {() => Promise<void> | void} action
+ */
+async function explaining(title, action) {
+  element("problem").hidden = true;
+  element("notice").textContent = "";
+  try {
+    await action();
+  } catch (error) {
+    const refusal = error instanceof Refusal ? error : null;
+    if (refusal?.status === 401) element("sign-in").hidden = false;
+    if (refusal && LINKABLE.includes(refusal.code)) show("link");
+    element("problem-title").textContent = title;
+    element("problem-message").textContent = error instanceof Error ? error.message : String(error);
+    element("problem-reference").textContent = refusal?.requestId
+      ? `If you ask for help, quote ${refusal.code} and request ${refusal.requestId}.`
+      : "";
+    element("problem").hidden = false;
+    element("problem").focus();
+  }
+}
+
+/**
+ * @param {HTMLElement} button Disabled while the action runs.
+ * @param {string} title
+ * @param {() => Promise<void> | void} action
+ */
+function onPress(button, title, action) {
+  button.addEventListener("click", async (event) => {
+    if (button.closest("form")?.reportValidity() === false) return;
+    event.preventDefault();
+    button.toggleAttribute("disabled", true);
+    await explaining(title, action);
+    button.toggleAttribute("disabled", false);
+    if (document.activeElement === document.body) button.focus();
+  });
+}
+
+/** @param {Issuer} issuer */
+function signInButton(issuer) {
+  const away = !issuer.authorization_endpoint;
+  const button = make("button", `Sign in with ${issuer.name}${away ? " (unavailable)" : ""}`);
+  button.className = away ? "" : "primary";
+  button.toggleAttribute("disabled", away);
+  onPress(button, "Signing in failed", () => startLogin(issuer));
+  return button;
+}
+
+/** @param {Person} person */
+function showPerson(person) {
+  if (person.pending) {
+    element("welcome-title").textContent = person.name ? `Welcome, ${person.name}` : "Welcome";
+    element("welcome-email").textContent = person.email ?? person.subject;
+    show("welcome", "link");
+    return;
+  }
+  /** @type {[string, (Node | string)[]][]} */
+  const facts = [
+    ["Email", [person.email ?? ""]],
+    ["REANA user", [person.user_id ?? ""]],
+    ["Roles", tags(person.roles)],
+    ["Groups", tags(person.groups)],
+  ];
+  element("name").textContent = person.name || person.email;
+  element("facts").replaceChildren(
+    ...facts.flatMap(([term, values]) => (values.length ? [make("dt", term), make("dd", ...values)] : [])),
+  );
+  element("identities").replaceChildren(
+    ...person.identities.map(({ issuer, subject }) => {
+      const name = offered.find((known) => known.issuer === issuer)?.name ?? issuer;
+      const inUse = issuer === person.issuer && subject === person.subject;
+      return make("li", `${name} `, inUse ? tag("signed in") : "", make("code", subject));
+    }),
+  );
+  show("account", "token", "another");
+  element("account").focus({ preventScroll: true });
+  endsAt = person.expires_at && person.expires_at * 1000;
+  showLifetime();
+}
+
+function showLifetime() {
+  if (!endsAt) return;
+  const end = new Date(endsAt);
+  const minutes = Math.ceil((endsAt - Date.now()) / 60_000);
+  element("expiry").setAttribute("datetime", end.toISOString());
+  element("expiry").textContent = end.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+  element("remaining").textContent = minutes < 120 ? `in ${minutes} min` : `in ${Math.round(minutes / 60)} h`;
+  if (minutes <= 0) {
+    forgetLogin();
+    element("notice").textContent = "Your token has ended. Sign in again for a new one.";
+  }
+}
+
+onPress(element("create"), "No account was created", async () => {
+  showPerson(await api("whoami", current));
+  element("notice").textContent = "Your account is ready.";
+});
+
+onPress(element("link-submit"), "The account was not linked", async () => {
+  const { email } = await api("link", current, { account_token: input("proof").value.trim() });
+  input("proof").value = "";
+  showPerson(await api("whoami", current));
+  element("notice").textContent = `Linked to the account of ${email}.`;
+});
+
+onPress(element("copy"), "The token was not copied", async () => {
+  const token = current?.accessToken ?? "";
+  try {
+    await navigator.clipboard.writeText(token);
+    element("copied").textContent = "Copied";
+    setTimeout(() => element("copied").replaceChildren(), 4000);
+  } catch {
+    element("by-hand").hidden = false;
+    input("token-text").value = token;
+    input("token-text").select();
+  }
+});
+
+onPress(element("sign-out"), "Signing out failed", () => {
+  const login = current;
+  forgetLogin();
+  if (login) endLogin(login);
+});
+
+async function start() {
+  await explaining("Signing in failed", async () => {
+    const returned = takeReturn();
+    /** @type {{issuers: Issuer[]}} */
+    const { issuers } = await api("issuers");
+    offered = issuers.filter((issuer) => issuer.web_client_id);
+    if (!offered.length) throw new Error("This server offers no sign-in from a browser.");
+    element("issuers").replaceChildren(...offered.map(signInButton));
+    if (returned) current = await finishLogin(returned, offered);
+  });
+  element("sign-in").hidden = Boolean(current) || !offered.length;
+  element("sign-out").hidden = !current;
+  if (!current) return;
+  // Make no account yet: a newcomer may have an old one under another email.
+  await explaining("You signed in, but REANA did not let you in", async () => {
+    showPerson(await api("whoami?provision=false", current));
+  });
+}
+
+setInterval(showLifetime, 1000);
+start();
