@@ -30,9 +30,9 @@ test-unit: ## Run the Rust tests
 	@scripts/install-tools build
 	cargo test --locked
 
-test-black-box: build ## Test the binary with real Envoy, PostgreSQL and reana-db
+test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db and Keycloak
 	@scripts/install-tools test postgres pgbouncer reana-0.9 reana-0.95 \
-		reana-client jupyter oidc
+		reana-client reana-client-0.95 jupyter oidc keycloak chromium
 	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
 
 lint: lint-rust lint-scripts ## Run all linters and type checkers

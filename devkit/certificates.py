@@ -32,8 +32,8 @@ class Authority:
         path.write_text(self.pem)
         return path
 
-    def server_context(self, address: str = "127.0.0.1") -> ssl.SSLContext:
-        """A TLS context that presents a certificate for this IP address."""
+    def issue(self, address: str = "127.0.0.1") -> tuple[bytes, bytes]:
+        """A certificate for this IP address and its private key, both as PEM."""
         key = ec.generate_private_key(ec.SECP256R1())
         names = [x509.IPAddress(ipaddress.ip_address(address))]
         certificate = self._sign(
@@ -42,10 +42,14 @@ class Authority:
         private = key.private_bytes(
             _PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
+        return certificate, private
+
+    def server_context(self, address: str = "127.0.0.1") -> ssl.SSLContext:
+        """A TLS context that presents a certificate for this IP address."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         with tempfile.TemporaryDirectory() as directory:
             chain = Path(directory, "server.pem")
-            chain.write_bytes(certificate + private)
+            chain.write_bytes(b"".join(self.issue(address)))
             context.load_cert_chain(chain)
         return context
 

@@ -28,6 +28,21 @@ def reana_client() -> Path:
     return _installed("reana-client/bin/reana-client", "reana-client")
 
 
+def reana_client_with_login() -> Path:
+    """reana-client 0.95, the first to log in at an identity provider."""
+    return _installed("reana-client-0.95/bin/reana-client", "reana-client-0.95")
+
+
+def keycloak() -> Path:
+    """The directory of a Keycloak whose build step is done."""
+    return _installed("keycloak/installed.txt", "keycloak").parent
+
+
+def chromium() -> Path:
+    path = shutil.which("chromium") or "/usr/bin/chromium"
+    return _existing(Path(path), "scripts/install-tools chromium")
+
+
 def jupyter_server() -> Path:
     """Apart from reana-client, as the two need different versions of jsonschema."""
     return _installed("jupyter/bin/jupyter-server", "jupyter")
