@@ -30,7 +30,13 @@
  * @property {{issuer: string, subject: string}[]} identities
  */
 
-/** @typedef {{issuer: Issuer, accessToken: string, idToken?: string}} Login */
+/**
+ * @typedef {object} Login
+ * @property {Issuer} issuer
+ * @property {string} accessToken
+ * @property {string} [idToken] Only ever sent back to the issuer, to sign out.
+ * @property {number | null} endsAt By this computer's clock, which may be wrong.
+ */
 
 const REDIRECT_URI = `${location.origin}/api/authz/`;
 const ATTEMPT = "reana-authz-login";
@@ -102,7 +108,8 @@ async function finishLogin({ answer, attempt }, issuers) {
     }),
   });
   if (!ok || !body.access_token) throw providerError(body);
-  return { issuer, accessToken: body.access_token, idToken: body.id_token };
+  const endsAt = body.expires_in ? Date.now() + body.expires_in * 1000 : null;
+  return { issuer, accessToken: body.access_token, idToken: body.id_token, endsAt };
 }
 
 /**
@@ -213,8 +220,6 @@ const LINKABLE = ["account_link_required", "unknown_user", "email_required", "em
 let offered = [];
 /** @type {Login | null} The only place where tokens are kept. */
 let current = null;
-/** @type {number | null} In milliseconds since 1970. */
-let endsAt = null;
 
 /** @param {string} id */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -248,7 +253,8 @@ function show(...sections) {
 }
 
 function forgetLogin() {
-  current = endsAt = null;
+  current = null;
+  element("by-hand").hidden = true;
   input("token-text").value = input("proof").value = "";
   show("sign-in");
 }
@@ -331,11 +337,13 @@ function showPerson(person) {
   );
   show("account", "token", "another");
   element("account").focus({ preventScroll: true });
-  endsAt = person.expires_at && person.expires_at * 1000;
+  if (current && person.expires_at) current.endsAt ??= person.expires_at * 1000;
   showLifetime();
 }
 
 function showLifetime() {
+  const endsAt = current?.endsAt;
+  element("lifetime").hidden = !endsAt;
   if (!endsAt) return;
   const end = new Date(endsAt);
   const minutes = Math.ceil((endsAt - Date.now()) / 60_000);
