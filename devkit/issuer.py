@@ -1,6 +1,5 @@
 """An OpenID Connect issuer on loopback, which can be told to misbehave."""
 
-import base64
 import contextlib
 import hashlib
 import json
@@ -12,11 +11,12 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Literal, Self
-from urllib.parse import parse_qsl, unquote_plus
+from urllib.parse import parse_qsl
 
 import jwt
 
 from devkit.certificates import Authority
+from devkit.grants import Call, Form, Grants
 from devkit.process import free_port
 from devkit.signing import Json, Key, without_none
 
@@ -26,6 +26,12 @@ _ENDPOINTS = {
     "/.well-known/openid-configuration": "discovery",
     "/jwks": "keys",
     "/userinfo": "userinfo",
+}
+_FORM_ENDPOINTS = {
+    "/devicecode": "device",
+    "/token": "token",
+    "/revoke": "revocation",
+    "/introspect": "introspection",
 }
 _HUGE_BYTES = 16 * 1024 * 1024
 
@@ -38,11 +44,23 @@ def email_of(subject: object) -> str:
     return f"{local}@example.org"
 
 
+def _spoilt(fault: Fault, status: int, document: Json) -> tuple[int, bytes]:
+    match fault:
+        case "error":
+            return 500, b'{"error": "server_error"}'
+        case "garbage":
+            return 200, b"<html>Down for maintenance</html>"
+        case "huge":
+            padded = {**document, "padding": "x" * _HUGE_BYTES}
+            return status, json.dumps(padded).encode()
+
+
 class Issuer:
-    """Serves discovery, keys and userinfo, and signs access tokens.
+    """Serves discovery, keys, userinfo and `grants`, and signs access tokens.
 
     Its attributes may be changed while it runs. Those that go by endpoint
-    (`requests`, `faults`, `delays`) use "discovery", "keys" and "userinfo".
+    (`requests`, `faults`, `delays`) use "discovery", "keys", "userinfo",
+    "device", "token", "revocation" and "introspection".
     """
 
     def __init__(
@@ -64,10 +82,6 @@ class Issuer:
         self.not_users: set[str] = set()
         #: If set, userinfo answers with a JWT that this key signs.
         self.userinfo_key: Key | None = None
-        #: The secret of each client that may use the client credentials grant.
-        self.clients: dict[str, str] = {}
-        #: The scope of each token granted that way.
-        self.granted: dict[str, str] = {}
         self.requests: Counter[str] = Counter()
         self.faults: dict[str, Fault] = {}
         #: Seconds to wait before answering.
@@ -76,6 +90,9 @@ class Issuer:
         self._port = port or free_port()
         self._lock = threading.Lock()
         self._server: _Server | None = None
+        self.grants = Grants(self.url, self.token)
+        self.clients = self.grants.clients
+        self.granted = self.grants.granted
 
     def __enter__(self) -> Self:
         self.start()
@@ -160,31 +177,25 @@ class Issuer:
             self.requests[endpoint] += 1
         status, document = self._document(endpoint, authorization)
         time.sleep(self.delays.get(endpoint, 0))
-        match self.faults.get(endpoint):
-            case "error":
-                return 500, b'{"error": "server_error"}'
-            case "garbage":
-                return 200, b"<html>Down for maintenance</html>"
-            case "huge":
-                document = {**document, "padding": "x" * _HUGE_BYTES}
+        if fault := self.faults.get(endpoint):
+            return _spoilt(fault, status, document)
         if endpoint == "userinfo" and status == 200 and self.userinfo_key:
             return status, self.userinfo_key.sign(document).encode()
         return status, json.dumps(document).encode()
 
-    def grant(self, form: Mapping[str, str], authorization: str) -> tuple[int, Json]:
-        """The status and body for a request to the token endpoint."""
-        client, secret = form.get("client_id", ""), form.get("client_secret", "")
-        if authorization.startswith("Basic "):
-            pair = base64.b64decode(authorization.removeprefix("Basic ")).decode()
-            client, secret = map(unquote_plus, pair.split(":", 1))
-        if self.clients.get(client) != secret:
-            return 401, {"error": "invalid_client"}
-        if form.get("grant_type") != "client_credentials":
-            return 400, {"error": "unsupported_grant_type"}
-        scope = form.get("scope", "")
-        token = self.token(sub=client, client_id=client, scope=scope, email=None)
-        self.granted[token] = scope
-        return 200, {"access_token": token, "token_type": "Bearer", "expires_in": 3600}
+    def post(self, path: str, form: Form, authorization: str) -> tuple[int, bytes]:
+        """The status and body for a POST request. A fault leaves it undone."""
+        endpoint = _FORM_ENDPOINTS.get(path, "other")
+        with self._lock:
+            self.requests[endpoint] += 1
+            self.grants.calls.append(Call(endpoint, form))
+        time.sleep(self.delays.get(endpoint, 0))
+        if endpoint == "other":
+            return 404, b'{"error": "not_found"}'
+        if endpoint in self.faults:
+            return _spoilt(self.faults[endpoint], 200, {})
+        status, document = self.grants.answer(endpoint, form, authorization)
+        return status, json.dumps(document).encode()
 
     def _document(self, endpoint: str, authorization: str) -> tuple[int, Json]:
         match endpoint:
@@ -194,6 +205,10 @@ class Issuer:
                     "jwks_uri": self.jwks_url,
                     "userinfo_endpoint": self.userinfo_url,
                     "token_endpoint": self.token_url,
+                    "authorization_endpoint": f"{self.url}/authorize",
+                    "device_authorization_endpoint": f"{self.url}/devicecode",
+                    "revocation_endpoint": f"{self.url}/revoke",
+                    "introspection_endpoint": f"{self.url}/introspect",
                 }
                 return 200, without_none({**usual, **self.discovery})
             case "keys":
@@ -237,13 +252,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
-        if self.path != "/token":
-            self._send(404, b'{"error": "not_found"}')
-            return
-        status, document = self.server.issuer.grant(
-            dict(parse_qsl(form)), self.headers.get("Authorization", "")
-        )
-        self._send(status, json.dumps(document).encode())
+        fields = dict(parse_qsl(form))
+        authorization = self.headers.get("Authorization", "")
+        self._send(*self.server.issuer.post(self.path, fields, authorization))
 
     def _send(self, status: int, body: bytes) -> None:
         self.send_response(status)

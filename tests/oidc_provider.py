@@ -11,6 +11,7 @@ from devkit.process import LOOPBACK, Process, free_port, listening
 from devkit.signing import base64url
 
 CLIENT = "reana-cli"
+INTROSPECTOR = {"client_id": "reana-authz", "client_secret": "introspection-secret"}
 #: Nothing listens there: the code is read from the redirect.
 CALLBACK = f"http://{LOOPBACK}/callback"
 
@@ -70,15 +71,16 @@ class Provider:
         )
 
     def grant(self, grant_type, auth=None, **form):
+        return self._post("token", {"grant_type": grant_type, **form}, auth).json()
+
+    def revoke(self, token):
+        self._post("token/revocation", {"client_id": CLIENT, "token": token})
+
+    def _post(self, path, form, auth=None):
         with _session() as client:
-            reply = client.post(
-                f"{self.url}/token",
-                data={"grant_type": grant_type, **form},
-                auth=auth,
-                timeout=10,
-            )
+            reply = client.post(f"{self.url}/{path}", data=form, auth=auth, timeout=10)
         assert reply.ok, reply.text
-        return reply.json()
+        return reply
 
 
 def _session():

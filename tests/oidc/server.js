@@ -1,4 +1,4 @@
-// The certified oidc-provider on loopback, issuing JWT access tokens for REANA.
+// The certified oidc-provider on loopback, issuing access tokens for REANA.
 // Usage: node server.js PORT. Its login form takes any name and password.
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { createRequire } from "node:module";
@@ -10,7 +10,7 @@ const { default: Provider } = await import(pathToFileURL(installed).href);
 
 const port = Number(process.argv[2]);
 
-// A resource is named urn:AUDIENCE:ALGORITHM.
+// A resource is named urn:AUDIENCE:ALGORITHM; the algorithm "opaque" gives no JWT.
 const DEFAULT_RESOURCE = "urn:reana:RS256";
 
 function profile(accountId) {
@@ -33,6 +33,13 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
       response_types: [],
       grant_types: ["client_credentials"],
     },
+    {
+      client_id: "reana-authz",
+      client_secret: "introspection-secret",
+      redirect_uris: [],
+      response_types: [],
+      grant_types: [],
+    },
   ],
   claims: { email: ["email", "email_verified"] },
   cookies: { keys: [randomBytes(32).toString("hex")] },
@@ -51,6 +58,8 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
     accountId ? profile(accountId) : undefined,
   features: {
     clientCredentials: { enabled: true },
+    introspection: { enabled: true },
+    revocation: { enabled: true },
     resourceIndicators: {
       defaultResource: () => DEFAULT_RESOURCE,
       useGrantedResource: () => true,
@@ -59,8 +68,9 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
         return {
           audience,
           scope: "workflows",
-          accessTokenFormat: "jwt",
-          jwt: { sign: { alg } },
+          ...(alg === "opaque"
+            ? { accessTokenFormat: "opaque" }
+            : { accessTokenFormat: "jwt", jwt: { sign: { alg } } }),
         };
       },
     },
