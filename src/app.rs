@@ -105,7 +105,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let stop = CancellationToken::new();
     let mut servers = JoinSet::new();
     servers.spawn(ext_authz::serve(grpc, app.clone(), stop.clone()));
-    servers.spawn(server::serve_http(api, api::router(), stop.clone()));
+    servers.spawn(server::serve_http(api, api::router(app.clone()), stop.clone()));
     servers.spawn(server::serve_http(admin, admin::router(app.clone()), stop.clone()));
 
     let drain = tokio::select! {

@@ -6,7 +6,9 @@ mod export;
 mod identities;
 mod import;
 mod legacy;
+mod login;
 mod output;
+mod researcher;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -52,6 +54,8 @@ enum Command {
     /// Follow the move away from REANA's own tokens
     #[command(subcommand)]
     Legacy(Legacy),
+    #[command(flatten)]
+    Researcher(researcher::Command),
 }
 
 #[derive(Subcommand)]
@@ -106,6 +110,7 @@ impl Cli {
                 Ok(())
             }
             Command::Identities(command) => command.run(&config()?).await,
+            Command::Researcher(command) => command.run().await,
             Command::Users(command) => command.run(&config()?).await,
             Command::Tokens(command) => command.run(&config()?).await,
             Command::Legacy(Legacy::Report { json }) => legacy::report(&config()?, json).await,

@@ -2,6 +2,7 @@
 
 mod issuer;
 mod legacy;
+mod login;
 mod policy;
 mod section;
 mod store;
@@ -17,8 +18,9 @@ use std::time::Duration;
 use anyhow::anyhow;
 use tracing::Level;
 
-pub use self::issuer::{IssuerConfig, KeySource, ProviderConfig};
+pub use self::issuer::{IntrospectionConfig, IssuerConfig, KeySource, ProviderConfig};
 pub use self::legacy::{Legacy, Switch};
+pub use self::login::Cookie;
 use self::section::{Section, Source, address, choice, size};
 pub use self::store::{Database, Quota, StoreConfig};
 use self::tree::Problem;
@@ -34,6 +36,7 @@ pub struct Config {
     pub routes: Vec<Route>,
     pub upstream: UpstreamMode,
     pub legacy: Legacy,
+    pub cookie: Option<Cookie>,
     /// The longest that one decision may take.
     pub timeout: Duration,
     pub cache: CacheSizes,
@@ -126,6 +129,7 @@ impl Config {
             store,
             quota: Quota::read(&mut root.section("quota")),
             issuers: issuers(root),
+            cookie: Cookie::read(&mut root.section("cookie")),
             routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
             upstream,
             timeout: root.section("decision").duration("timeout", "2s", "10ms", "1m"),
@@ -183,5 +187,12 @@ fn issuers(root: &mut Section<'_>) -> Vec<IssuerConfig> {
         }
         Some(issuer)
     };
-    sections.iter_mut().enumerate().filter_map(read).collect()
+    let issuers: Vec<_> = sections.iter_mut().enumerate().filter_map(read).collect();
+    if issuers.iter().filter(|issuer| issuer.takes_opaque_tokens()).count() > 1 {
+        root.problem(
+            "issuers",
+            "only one may have `introspection.opaque`, or it would see another's tokens",
+        );
+    }
+    issuers
 }

@@ -5,7 +5,9 @@
 mod case;
 mod cookies;
 mod credential;
+mod cross_site;
 mod headers;
+mod linking;
 mod passage;
 mod path;
 mod permit;
@@ -19,7 +21,8 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-pub use self::case::{Auth, Caller, Case, Seen};
+pub use self::case::{Auth, Caller, Case, Effects, Seen};
+pub use self::linking::Attempts;
 pub use self::permit::Permit;
 pub use self::policy::Requirement;
 pub use self::refusal::{Code, Refusal};
@@ -61,6 +64,11 @@ impl Engine {
         // Answer before the proxy gives up, so that the client learns the cause.
         let patience = request.patience.map(|patience| patience.mul_f32(0.9));
         let time = patience.map_or(self.config.timeout, |time| time.min(self.config.timeout));
-        Case { engine: self, deadline: Instant::now() + time, seen: Seen::default() }
+        Case {
+            engine: self,
+            deadline: Instant::now() + time,
+            effects: Effects::Allowed,
+            seen: Seen::default(),
+        }
     }
 }

@@ -6,13 +6,15 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use reqwest::{Certificate, RequestBuilder, StatusCode, redirect};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const BODY_LIMIT: usize = 1 << 20;
 
 /// A URL that is safe to send a token to: https, or http on loopback.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct SafeUrl(Url);
 
 impl SafeUrl {
@@ -40,6 +42,10 @@ impl SafeUrl {
         Self(url)
     }
 
+    pub fn origin(&self) -> String {
+        self.0.origin().ascii_serialization()
+    }
+
     pub fn is_loopback(&self) -> bool {
         match self.0.host() {
             Some(Host::Domain(name)) => name == "localhost",
@@ -47,6 +53,20 @@ impl SafeUrl {
             Some(Host::Ipv6(address)) => address.is_loopback(),
             None => false,
         }
+    }
+}
+
+impl TryFrom<String> for SafeUrl {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> anyhow::Result<Self> {
+        Self::parse(&text)
+    }
+}
+
+impl From<SafeUrl> for String {
+    fn from(url: SafeUrl) -> Self {
+        url.0.into()
     }
 }
 
@@ -62,6 +82,15 @@ pub struct Client(reqwest::Client);
 impl Client {
     /// A client that trusts the certificates in `ca_pem` alone, or else the system's.
     pub fn new(ca_pem: Option<&str>) -> anyhow::Result<Self> {
+        Self::build(ca_pem, ca_pem.is_none())
+    }
+
+    /// A client that trusts the system's certificates and those in `ca_pem`.
+    pub fn also_trusting(ca_pem: Option<&str>) -> anyhow::Result<Self> {
+        Self::build(ca_pem, true)
+    }
+
+    fn build(ca_pem: Option<&str>, system_roots: bool) -> anyhow::Result<Self> {
         let builder = || {
             let proxy_variables = ["https_proxy", "HTTPS_PROXY"].map(std::env::var);
             let mut builder = reqwest::Client::builder()
@@ -76,12 +105,12 @@ impl Client {
             }
             Ok::<_, reqwest::Error>(builder)
         };
-        let client = match ca_pem {
-            Some(pem) => builder()?.tls_certs_only(certificates(pem)?).build()?,
-            // A machine without root certificates can still reach a loopback issuer.
-            None => builder()?.build().or_else(|_| builder()?.tls_certs_only([]).build())?,
-        };
-        Ok(Self(client))
+        let own = ca_pem.map(certificates).transpose()?.unwrap_or_default();
+        // A machine without root certificates can still reach a loopback issuer.
+        if system_roots && let Ok(client) = builder()?.tls_certs_merge(own.clone()).build() {
+            return Ok(Self(client));
+        }
+        Ok(Self(builder()?.tls_certs_only(own).build()?))
     }
 
     pub fn post(&self, url: &SafeUrl) -> RequestBuilder {

@@ -72,6 +72,12 @@ pub struct ReanaToken {
 }
 
 impl Account {
+    /// Stands in for an account that is yet to be made.
+    pub fn foreseen(email: String) -> Self {
+        let id = UserId(Uuid::max());
+        Self { id, email, blocked: false, banned: false, revoked_until: None, tokens: Vec::new() }
+    }
+
     pub fn is_cut_off(&self) -> bool {
         self.blocked || self.banned
     }

@@ -1,22 +1,39 @@
 //! The client's side of OAuth: authenticated form posts, and their errors.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use url::form_urlencoded::byte_serialize;
 
 use crate::http::{Client, Reply, SafeUrl};
 use crate::secret::Secret;
 use crate::text::Shown;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ClientId {
     pub id: String,
     /// Absent for a public client.
+    #[serde(serialize_with = "crate::secret::exposed::optional")]
     pub secret: Option<Secret>,
 }
 
 #[derive(Deserialize)]
 pub struct Tokens {
     pub access_token: Secret,
+    pub refresh_token: Option<Secret>,
+    pub expires_in: Option<Seconds>,
+}
+
+/// Some providers write a number of seconds as a string, or with a fraction.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct Seconds(pub u64);
+
+impl TryFrom<serde_json::Value> for Seconds {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        let seconds = value.as_f64().or_else(|| value.as_str()?.parse().ok());
+        seconds.map(|seconds| Self((seconds as u32).into())).ok_or("not a number")
+    }
 }
 
 /// An error answer as in RFC 6749.
@@ -25,6 +42,12 @@ pub struct Tokens {
 pub struct Denied {
     pub error: String,
     error_description: Option<String>,
+}
+
+impl Denied {
+    pub fn is(error: &anyhow::Error, codes: &[&str]) -> bool {
+        error.downcast_ref::<Self>().is_some_and(|denied| codes.contains(&denied.error.as_str()))
+    }
 }
 
 pub async fn tokens(

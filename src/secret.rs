@@ -49,3 +49,18 @@ pub fn random<const N: usize>() -> anyhow::Result<[u8; N]> {
     aws_lc_rs::rand::fill(&mut bytes)?;
     Ok(bytes)
 }
+
+/// For the one place where secrets are written: the researcher's credentials file.
+pub mod exposed {
+    use serde::{Serialize, Serializer};
+
+    use super::Secret;
+
+    pub fn one<S: Serializer>(secret: &Secret, to: S) -> Result<S::Ok, S::Error> {
+        secret.expose().serialize(to)
+    }
+
+    pub fn optional<S: Serializer>(secret: &Option<Secret>, to: S) -> Result<S::Ok, S::Error> {
+        secret.as_ref().map(Secret::expose).serialize(to)
+    }
+}

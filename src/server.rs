@@ -8,9 +8,15 @@ use std::net::SocketAddr;
 
 use anyhow::Context;
 use axum::Router;
+use axum::body::Body;
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+
+use crate::decision::{Refusal, Request};
 
 pub async fn bind(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listener = TcpListener::bind(address).await;
@@ -27,4 +33,22 @@ pub async fn serve_http(
 ) -> anyhow::Result<()> {
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     Ok(axum::serve(listener, router).with_graceful_shutdown(stop.cancelled_owned()).await?)
+}
+
+/// A request that reached us over HTTP.
+fn describe(parts: &Parts) -> Request<'_> {
+    let headers = parts.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+    Request {
+        method: parts.method.as_str(),
+        host: parts.headers.get("host").and_then(|host| host.to_str().ok()).unwrap_or_default(),
+        target: parts.uri.path_and_query().map_or("", |target| target.as_str()),
+        headers: headers.collect(),
+        patience: None,
+    }
+}
+
+fn refuse(refusal: &Refusal, request: &Request<'_>) -> Response {
+    let status = StatusCode::from_u16(refusal.code.status()).unwrap_or(StatusCode::FORBIDDEN);
+    (status, AppendHeaders(refusal.headers()), Body::from(refusal.body(&request.id())))
+        .into_response()
 }

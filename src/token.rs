@@ -2,13 +2,16 @@
 
 mod attributes;
 mod cache;
+mod calls;
 mod claims;
+mod introspection;
 mod jwt;
 mod key_cache;
 mod key_set;
 mod profile;
 mod provider;
 mod userinfo;
+mod verified;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -18,26 +21,28 @@ use moka::future::Cache;
 pub use self::attributes::{Attributes, ClaimPaths, is_entitlement, plain_group};
 pub use self::cache::ENTRY_OVERHEAD;
 use self::cache::Kept;
+use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
+use self::introspection::{Introspection, Question};
 use self::jwt::Jwt;
-pub use self::jwt::{ALGORITHMS, is_jwt};
+pub use self::jwt::{ALGORITHMS, claimed_expiry, is_jwt};
 pub use self::key_set::KeySet;
 pub use self::profile::Profile;
-pub use self::provider::{Endpoints, Provider};
-use self::userinfo::{Calls, Userinfo};
+pub use self::provider::{Discovery, Endpoints, Provider};
+use self::userinfo::Userinfo;
+use self::verified::Unconfirmed;
+pub use self::verified::VerifiedToken;
 use crate::config::{Config, IssuerConfig};
 use crate::decision::Refusal;
-use crate::identity::Identity;
-use crate::secret::Digest;
+use crate::secret::{Digest, Secret};
 use crate::telemetry::METRICS;
 use crate::text::Shown;
 
-/// The longest that a verified token stays in the cache.
-const LONGEST_STAY: Duration = Duration::from_secs(86_400);
+type Tokens = Cache<Digest, Kept<Arc<VerifiedToken>>>;
 
 pub struct Verifier {
     pub issuers: Vec<Arc<Issuer>>,
-    tokens: Cache<Digest, Kept<Arc<VerifiedToken>>>,
+    tokens: Tokens,
     userinfo: Userinfo,
 }
 
@@ -45,27 +50,19 @@ pub struct Issuer {
     pub config: IssuerConfig,
     pub provider: Arc<Provider>,
     userinfo_calls: Calls<Arc<Attributes>>,
-}
-
-/// Proof that a token passed every check. Only [`Verifier::verify`] makes one.
-pub struct VerifiedToken {
-    pub issuer: Arc<Issuer>,
-    pub identity: Identity,
-    pub attributes: Arc<Attributes>,
-    pub is_service_account: bool,
-    pub token_id: Option<Box<str>>,
-    pub issued_at: Option<i64>,
-    pub expires_at: i64,
-    digest: Digest,
-    /// The fingerprint of the key that signed it.
-    key: Digest,
+    introspection: Option<Introspection>,
 }
 
 impl Verifier {
     pub fn start(config: &Config) -> anyhow::Result<Self> {
         let start = |config: &IssuerConfig| {
             let provider = Arc::new(Provider::start(&config.name, &config.provider)?);
-            Ok(Arc::new(Issuer { config: config.clone(), provider, userinfo_calls: Calls::new() }))
+            Ok(Arc::new(Issuer {
+                config: config.clone(),
+                provider,
+                userinfo_calls: Calls::per_second(200),
+                introspection: config.introspection.as_ref().map(Introspection::new),
+            }))
         };
         Ok(Self {
             issuers: config.issuers.iter().map(start).collect::<anyhow::Result<_>>()?,
@@ -77,7 +74,7 @@ impl Verifier {
     pub async fn verify(&self, raw: &str) -> Result<Arc<VerifiedToken>, Refusal> {
         let digest = Digest::of(raw);
         if let Some(Kept { value: token, .. }) = self.tokens.get(&digest).await {
-            if token.issuer.provider.keys.vouches_for(&token.key) {
+            if token.key.is_none_or(|key| token.issuer.provider.keys.vouches_for(&key)) {
                 METRICS.token_cache.hit.inc();
                 claims::check_expiry(token.expires_at, &token.issuer.config, now())?;
                 return Ok(token);
@@ -95,6 +92,16 @@ impl Verifier {
         raw: &str,
     ) -> Result<Arc<Attributes>, Refusal> {
         self.userinfo.complete(token, raw).await
+    }
+
+    /// Whether the token was found good a moment ago.
+    pub fn remembers(&self, raw: &str) -> bool {
+        self.tokens.contains_key(&Digest::of(raw))
+    }
+
+    /// The one issuer that tokens other than JWTs may be sent to.
+    pub fn opaque_issuer(&self) -> Option<&Arc<Issuer>> {
+        self.issuers.iter().find(|issuer| issuer.config.takes_opaque_tokens())
     }
 
     /// Waits until each issuer has been tried once, for at most `patience`.
@@ -128,6 +135,17 @@ impl Verifier {
     /// The claims are checked before the signature: a token that could never pass costs no
     /// cryptography and no fetch, and gets its true reason even while its issuer is away.
     async fn examine(&self, raw: &str, digest: Digest) -> Result<Arc<VerifiedToken>, Refusal> {
+        let question = |issuer: &Arc<Issuer>, signed| Question {
+            issuer: issuer.clone(),
+            token: Secret::new(raw),
+            digest,
+            signed,
+        };
+        if let Some(issuer) = self.opaque_issuer().filter(|_| !is_jwt(raw))
+            && let Some(introspection) = &issuer.introspection
+        {
+            return introspection.ask(question(issuer, None), &self.tokens).await;
+        }
         let jwt = Jwt::parse(raw)?;
         let claims = &jwt.claims;
         let issuer = self.issuer_of(claims)?;
@@ -137,29 +155,19 @@ impl Verifier {
             return Err(Refusal::invalid_token(why));
         }
         profile::check_kind(jwt.media_type.as_deref(), claims, config)?;
-        claims.check_audience(config)?;
-        claims.check_client(config)?;
-        let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
-            .map_err(Refusal::invalid_token)?;
-        let expires_at = claims.check_lifetime(config, now())?;
-        let (token_id, issued_at) = (claims.text("jti")?, claims.time("iat")?);
-        let verified = |key| {
-            let token = VerifiedToken {
-                issuer: issuer.clone(),
-                is_service_account: profile::is_service_account(claims, &identity.subject),
-                identity: identity.clone(),
-                attributes: Arc::new(Attributes::read(claims, &config.claims)),
-                token_id: token_id.map(Box::from),
-                issued_at,
-                expires_at,
-                digest,
-                key,
-            };
-            Kept { lifetime: token.remaining().min(LONGEST_STAY), value: Arc::new(token) }
-        };
+        let keys = &issuer.provider.keys;
+        if let Some(introspection) = &issuer.introspection {
+            // A thin token has little else to check, and a forged one must not reach the issuer.
+            claims.check_lifetime(config, now())?;
+            let key = keys.verify(&jwt).await?;
+            return introspection
+                .ask(question(issuer, Some((jwt.claims, key))), &self.tokens)
+                .await;
+        }
+        let unconfirmed = Unconfirmed::check(issuer, claims)?;
+        let verified = |key| unconfirmed.confirm(digest, Some(key));
         // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
         // by the key cache.
-        let keys = &issuer.provider.keys;
         match self.tokens.try_get_with(digest, async { keys.check(&jwt).map(verified) }).await {
             Ok(kept) => Ok(kept.value),
             Err(doubt) => {
@@ -180,18 +188,6 @@ impl Verifier {
                 trusted.join("\", \"")
             ))
         })
-    }
-}
-
-impl VerifiedToken {
-    fn remaining(&self) -> Duration {
-        let seconds = self.expires_at.saturating_sub(now()).max(0).unsigned_abs();
-        Duration::from_secs(seconds) + self.issuer.config.leeway
-    }
-
-    fn weight(&self) -> usize {
-        let token_id = self.token_id.as_deref().unwrap_or_default();
-        size_of::<Self>() + self.identity.subject.len() + token_id.len() + self.attributes.weight()
     }
 }
 

@@ -4,6 +4,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::output::{causes, say};
 use crate::config::{Config, Database};
+use crate::secret::Secret;
 use crate::store::{self, Store};
 use crate::token::{Issuer, Verifier};
 
@@ -63,6 +64,11 @@ async fn database(config: &Config) -> anyhow::Result<String> {
 async fn issuer(issuer: &Issuer) -> anyhow::Result<String> {
     let keys = &issuer.provider.keys;
     keys.first_attempt().await;
+    if let Some(settings) = issuer.config.introspection.as_ref().filter(|_| keys.error().is_none())
+    {
+        let answer = issuer.provider.endpoints.introspect(settings, &Secret::new("check")).await;
+        answer.context("correct the settings under `introspection`")?;
+    }
     match keys.error() {
         Some(error) if error.contains("certificate") => {
             bail!("{error}. If the issuer has a private CA, name it in `ca_file`")

@@ -36,7 +36,7 @@ impl Export {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
         let store = open_store(config).await?;
         let issuer = self.issuer.as_deref().map(|issuer| stored(config, issuer));
-        let mut mappings = store.identities().await?;
+        let mut mappings = store.identities(None).await?;
         if let Some(issuer) = &issuer {
             mappings.retain(|mapping| mapping.issuer == **issuer);
             ensure!(

@@ -71,7 +71,7 @@ impl Command {
                     email.map(|email| email.to_lowercase()),
                     issuer.map(|issuer| stored(config, &issuer)),
                 );
-                let mut mappings = open_store(config).await?.identities().await?;
+                let mut mappings = open_store(config).await?.identities(None).await?;
                 mappings.retain(|mapping| {
                     email.as_ref().is_none_or(|email| mapping.email.to_lowercase() == *email)
                         && issuer.as_ref().is_none_or(|issuer| mapping.issuer == **issuer)

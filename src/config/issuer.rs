@@ -7,9 +7,11 @@ use std::time::Duration;
 use anyhow::ensure;
 use jsonwebtoken::Algorithm;
 
+use super::login::Login;
 use super::section::{Section, choice, word};
 use crate::decision::Requirement;
 use crate::http::{self, SafeUrl};
+use crate::oauth::ClientId;
 use crate::token::{ALGORITHMS, ClaimPaths, Profile, WILDCARD_AUDIENCES};
 
 #[derive(Clone, Debug)]
@@ -23,7 +25,8 @@ pub struct IssuerConfig {
     pub allow_missing_audience: bool,
     pub allow_wildcard_audience: bool,
     pub clients: Option<Vec<String>>,
-    pub cli_client_id: Option<String>,
+    pub login: Login,
+    pub introspection: Option<IntrospectionConfig>,
     pub algorithms: Vec<Algorithm>,
     pub leeway: Duration,
     pub claims: ClaimPaths,
@@ -33,6 +36,15 @@ pub struct IssuerConfig {
     /// The domains whose emails may link a new identity to an existing account.
     pub link_by_email: Vec<String>,
     pub provider: ProviderConfig,
+}
+
+#[derive(Clone, Debug)]
+pub struct IntrospectionConfig {
+    pub client: ClientId,
+    pub url: Option<SafeUrl>,
+    /// How long an answer is believed.
+    pub cache: Duration,
+    pub opaque: bool,
 }
 
 /// How to reach an issuer.
@@ -56,6 +68,10 @@ pub enum KeySource {
 }
 
 impl IssuerConfig {
+    pub fn takes_opaque_tokens(&self) -> bool {
+        self.introspection.as_ref().is_some_and(|settings| settings.opaque)
+    }
+
     pub fn is_called(&self, issuer: &str) -> bool {
         self.provider.spellings.iter().any(|spelling| spelling == issuer)
     }
@@ -79,7 +95,11 @@ impl IssuerConfig {
         }
         let audiences = section.filled_list("audiences", audience).unwrap_or_default();
         let claims = claim_paths(&mut section.section("claims"), profile.claim_paths(&audiences));
-        let cli_client_id = section.get("cli_client_id", word);
+        let client_chooses_audience = matches!(profile, Profile::Indigo | Profile::Wlcg);
+        let login = Login::read(section, audiences.first().filter(|_| client_chooses_audience));
+        let introspects = section.has("introspection");
+        let introspection =
+            IntrospectionConfig::read(&mut section.section("introspection"), introspects);
         let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
         let leeway = section.duration("leeway", "30s", "0s", "5m");
         let require = super::policy::requirement(&mut section.section("require"));
@@ -97,7 +117,8 @@ impl IssuerConfig {
             allow_missing_audience,
             allow_wildcard_audience,
             clients,
-            cli_client_id,
+            login,
+            introspection,
             algorithms: algorithms.unwrap_or_else(|| ALGORITHMS.iter().map(|a| a.1).collect()),
             leeway,
             claims,
@@ -106,6 +127,24 @@ impl IssuerConfig {
             trust_emails,
             link_by_email,
             provider,
+        })
+    }
+}
+
+impl IntrospectionConfig {
+    fn read(section: &mut Section<'_>, present: bool) -> Option<Self> {
+        if !present {
+            return None;
+        }
+        let (id, secret) = (section.need("client_id", word), section.secret("client_secret"));
+        if !section.has("client_secret") && !section.has("client_secret_file") {
+            section.problem("client_secret", "missing");
+        }
+        Some(Self {
+            url: section.get("url", SafeUrl::parse),
+            cache: section.duration("cache", "30s", "1s", "10m"),
+            opaque: section.flag("opaque"),
+            client: ClientId { id: id?, secret },
         })
     }
 }

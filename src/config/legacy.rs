@@ -34,7 +34,10 @@ pub struct Legacy {
 impl Legacy {
     pub fn how_to_log_in(&self) -> String {
         let help = self.help_url.as_ref().map(|url| format!(" See {url}")).unwrap_or_default();
-        format!("Log in with your identity provider, and use the access token that it gives.{help}")
+        format!(
+            "Log in with `reana-authz login`, or at /api/authz/ on this server, and use the access \
+             token of your identity provider.{help}"
+        )
     }
 
     pub(super) fn read(section: &mut Section<'_>, mode: UpstreamMode, database: &Database) -> Self {

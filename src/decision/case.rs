@@ -1,11 +1,16 @@
 //! One decision under way, and the steps that turn a credential into a caller.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::{Code, Engine, Refusal, Requirement};
+use super::{Code, Engine, Refusal, Request, Requirement, credential};
 use crate::identity::{Account, Newcomer, UserId};
+use crate::reana;
+use crate::secret::Secret;
+use crate::store::Prospect;
+use crate::text::Shown;
 use crate::token::{self, Attributes, VerifiedToken};
 
 /// The length of REANA's column.
@@ -14,7 +19,15 @@ const LONGEST_LEGACY_TOKEN: usize = 255;
 pub struct Case<'a> {
     pub(super) engine: &'a Engine,
     pub(super) deadline: Instant,
+    pub effects: Effects,
     pub seen: Seen,
+}
+
+/// Whether a decision may create, link or grant anything.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Effects {
+    Allowed,
+    Forbidden,
 }
 
 /// What was established about the caller, however the decision ended.
@@ -23,6 +36,8 @@ pub struct Seen {
     pub auth: Option<Auth>,
     pub token: Option<Arc<VerifiedToken>>,
     pub user_id: Option<UserId>,
+    /// The caller would have been given the account, had effects been allowed.
+    pub pending: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,9 +73,17 @@ pub struct Bearer {
 }
 
 impl Case<'_> {
+    pub fn credential<'r>(&self, request: &Request<'r>) -> Result<Option<Cow<'r, str>>, Refusal> {
+        credential::token(request, self.engine.config.cookie.as_ref())
+    }
+
+    pub fn missing_credentials(&self) -> Refusal {
+        Code::MissingCredentials.because(self.engine.config.legacy.how_to_log_in())
+    }
+
     /// The caller whom a token of either kind stands for.
     pub async fn caller(&mut self, raw: &str, wanted: &[&Requirement]) -> Result<Caller, Refusal> {
-        if !token::is_jwt(raw) {
+        if !self.is_issuers(raw).await? {
             return self.legacy_caller(Auth::Legacy, raw, wanted).await;
         }
         let bearer = self.bearer(raw, wanted).await?;
@@ -73,7 +96,38 @@ impl Case<'_> {
         Ok(Caller { account, auth: Auth::Jwt, bearer: Some(bearer) })
     }
 
-    async fn bearer(&mut self, raw: &str, wanted: &[&Requirement]) -> Result<Bearer, Refusal> {
+    /// Whether a token is an identity provider's, and not one of REANA's own. Those never expire,
+    /// and so must not be shown to an issuer.
+    pub(super) async fn is_issuers(&self, raw: &str) -> Result<bool, Refusal> {
+        if token::is_jwt(raw) {
+            return Ok(true);
+        }
+        if self.engine.verifier.opaque_issuer().is_none() || reana::looks_like_token(raw) {
+            return Ok(false);
+        }
+        match self.sealed(raw).filter(|_| !self.engine.verifier.remembers(raw)) {
+            Some(sealed) => {
+                Ok(self.ask_store(self.engine.directory.find_legacy(&sealed)).await?.is_none())
+            }
+            None => Ok(true),
+        }
+    }
+
+    fn sealed(&self, raw: &str) -> Option<Secret> {
+        self.engine
+            .config
+            .legacy
+            .cipher
+            .as_ref()
+            .filter(|_| raw.len() <= LONGEST_LEGACY_TOKEN)?
+            .seal(raw)
+    }
+
+    pub(super) async fn bearer(
+        &mut self,
+        raw: &str,
+        wanted: &[&Requirement],
+    ) -> Result<Bearer, Refusal> {
         self.seen.auth = Some(Auth::Jwt);
         let token = self.ask_issuer(self.engine.verifier.verify(raw)).await?;
         self.seen.token = Some(token.clone());
@@ -119,8 +173,7 @@ impl Case<'_> {
             return Err(refuse(Code::LegacyTokenRetired, &why));
         }
         let unknown = || refuse(Code::InvalidToken, "The access token is not valid.");
-        let cipher = legacy.cipher.as_ref().filter(|_| raw.len() <= LONGEST_LEGACY_TOKEN);
-        let sealed = cipher.and_then(|cipher| cipher.seal(raw)).ok_or_else(unknown)?;
+        let sealed = self.sealed(raw).ok_or_else(unknown)?;
         let account = self.ask_store(self.engine.directory.find_legacy(&sealed)).await?;
         let account = account.ok_or_else(unknown)?;
         let active = account.tokens.iter().find(|token| token.sealed == sealed);
@@ -142,7 +195,7 @@ impl Case<'_> {
     }
 
     fn check_standing(&mut self, account: &Account, issued_at: Option<i64>) -> Result<(), Refusal> {
-        self.seen.user_id = Some(account.id);
+        self.seen.user_id = Some(account.id).filter(|_| !self.seen.pending);
         if account.is_cut_off() {
             return Err(Code::UserBlocked
                 .because("Your REANA account is blocked. Contact your REANA administrator."));
@@ -156,7 +209,7 @@ impl Case<'_> {
     }
 
     async fn first_sight(
-        &self,
+        &mut self,
         token: &Arc<VerifiedToken>,
         raw: &str,
     ) -> Result<Arc<Account>, Refusal> {
@@ -166,8 +219,22 @@ impl Case<'_> {
             attributes = self.ask_issuer(self.engine.verifier.complete(token, raw)).await?;
         }
         let newcomer = Newcomer::new(token, &attributes, &self.engine.config)?;
-        let account = self.ask_store(self.engine.directory.welcome(newcomer)).await?;
-        account.ok_or_else(|| Newcomer::unknown(token))
+        let email = newcomer.person.email.clone();
+        let prospect =
+            self.ask_store(self.engine.directory.welcome(newcomer, self.effects)).await?;
+        self.seen.pending = matches!(prospect, Prospect::Create | Prospect::Link(_));
+        match prospect {
+            Prospect::Known(found) => found.account()?.ok_or_else(Refusal::store_unavailable),
+            Prospect::Link(account) => Ok(account),
+            Prospect::Create => Ok(Arc::new(Account::foreseen(email))),
+            Prospect::EmailTaken => Err(Code::AccountLinkRequired.because(format!(
+                "A REANA account with the email {} exists already. If it is yours, link it with its \
+                 token: run `reana-authz link`, or open /api/authz/ on this server. Or ask your REANA \
+                 administrator.",
+                Shown(&email)
+            ))),
+            Prospect::Stranger => Err(Newcomer::unknown(token)),
+        }
     }
 
     async fn ask_issuer<T>(

@@ -9,6 +9,15 @@ pub fn pieces<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> {
     pieces.map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty())
 }
 
+/// The values of the cookie `name`. A comma may be Envoy's, between two `Cookie` lines.
+pub fn values<'a>(request: &Request<'a>, name: &str) -> impl Iterator<Item = &'a [u8]> {
+    let pairs = pieces(request).flat_map(|piece| piece.split(|&byte| byte == b','));
+    let values = pairs
+        .filter_map(|pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="));
+    values
+        .map(|value| value.strip_prefix(b"\"").and_then(|v| v.strip_suffix(b"\"")).unwrap_or(value))
+}
+
 pub fn has_session(request: &Request<'_>) -> bool {
     pieces(request).any(|piece| SESSION_COOKIES.iter().any(|name| may_hold(piece, name)))
 }

@@ -3,13 +3,18 @@
 use std::borrow::Cow;
 
 use super::query::{self, Parameter};
-use super::{Code, Refusal, Request};
+use super::{Code, Refusal, Request, cookies, cross_site};
+use crate::config::Cookie;
 use crate::reana::GITLAB_HEADER;
+use crate::token::is_jwt;
 
 const TOKEN_LIMIT: usize = 32 * 1024;
 
-/// The token in `Authorization: Bearer` or in `?access_token=`.
-pub fn token<'a>(request: &Request<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
+/// The token in `Authorization: Bearer` or in `?access_token=`, or else in the cookie.
+pub fn token<'a>(
+    request: &Request<'a>,
+    cookie: Option<&Cookie>,
+) -> Result<Option<Cow<'a, str>>, Refusal> {
     let mut headers = request.values("authorization");
     let mut found = headers.next().map(bearer).transpose()?.flatten().map(Cow::Borrowed);
     if headers.next().is_some() {
@@ -28,6 +33,9 @@ pub fn token<'a>(request: &Request<'a>) -> Result<Option<Cow<'a, str>>, Refusal>
             Some(other) if *other != token => return Err(ambiguous()),
             _ => found = Some(token),
         }
+    }
+    if let (None, Some(cookie)) = (&found, cookie) {
+        found = from_cookie(request, cookie)?;
     }
     if found.as_ref().is_some_and(|token| token.len() > TOKEN_LIMIT) {
         return Err(Refusal::invalid_token("it is over the limit of 32 KiB"));
@@ -49,6 +57,24 @@ pub fn gitlab<'a>(request: &Request<'a>, token: Option<&str>) -> Result<Option<&
 /// Whether an `Authorization` value has a bearer token anywhere in it.
 pub fn mentions_bearer(value: &[u8]) -> bool {
     value.windows(6).any(|word| word.eq_ignore_ascii_case(b"bearer"))
+}
+
+fn from_cookie<'a>(
+    request: &Request<'a>,
+    cookie: &Cookie,
+) -> Result<Option<Cow<'a, str>>, Refusal> {
+    let mut values = cookies::values(request, &cookie.name).filter(|value| !value.is_empty());
+    let Some(value) = values.next() else { return Ok(None) };
+    // A sibling domain can plant a second cookie of the same name.
+    if values.any(|other| other != value) {
+        return Err(ambiguous());
+    }
+    cross_site::check(request, cookie)?;
+    let token = String::from_utf8_lossy(value);
+    if !is_jwt(&token) {
+        return Err(Refusal::invalid_token("the cookie holds no JWT"));
+    }
+    Ok(Some(token))
 }
 
 fn bearer(value: &[u8]) -> Result<Option<&str>, Refusal> {

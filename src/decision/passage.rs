@@ -12,15 +12,20 @@ impl Case<'_> {
         let config = &self.engine.config;
         let legacy = &config.legacy;
         let rule = Rule::of(request, config)?;
-        let unnamed = |reason, forward| Ok(Permit::new(reason, request, None, forward));
+        let (cookie, own) = (config.cookie.as_ref(), rule.class == Some(Class::Own));
+        let unnamed = |reason, forward| Ok(Permit::new(reason, request, None, forward, cookie));
         if rule.public {
             let jwt_cookie = rule.class == Some(Class::BrowserLogin);
-            let forward =
-                Forward { session: legacy.pass_sessions, jwt_cookie, ..Forward::default() };
+            let forward = Forward {
+                session: legacy.pass_sessions,
+                jwt_cookie,
+                tokens: own,
+                ..Forward::default()
+            };
             return unnamed("public", forward);
         }
 
-        let token = credential::token(request)?;
+        let token = self.credential(request)?;
         let from_gitlab = rule.class == Some(Class::Webhook) && legacy.gitlab != Switch::Deny;
         let hook = if from_gitlab { credential::gitlab(request, token.as_deref())? } else { None };
         let caller = match (hook, &token) {
@@ -34,23 +39,23 @@ impl Case<'_> {
                 self.needs_no_claims(&rule.requirements)?;
                 return unnamed("session", Forward { session: true, ..Forward::default() });
             }
-            (None, None) => return Err(Code::MissingCredentials.because(legacy.how_to_log_in())),
+            (None, None) => return Err(self.missing_credentials()),
         };
 
-        let mut forward = Forward::default();
+        let mut forward = Forward { tokens: own, ..Forward::default() };
         match config.upstream {
             UpstreamMode::Headers => {}
             UpstreamMode::Bearer => {
                 forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
             }
             // REANA's token is for REANA's server, not for the UI or a notebook.
-            UpstreamMode::LegacyToken if !rule.api => {}
+            UpstreamMode::LegacyToken if !rule.api || own => {}
             UpstreamMode::LegacyToken => {
                 forward.access_token = Some(self.reana_token(&caller).await?);
                 forward.gitlab = caller.auth == Auth::Gitlab;
             }
         }
-        let mut permit = Permit::new("authenticated", request, Some(&caller), forward);
+        let mut permit = Permit::new("authenticated", request, Some(&caller), forward, cookie);
         if caller.bearer.is_none() {
             self.engine.directory.usage.note(caller.account.id, caller.auth);
         }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Caller, Request, cookies, credential, headers, query};
+use crate::config::Cookie;
 use crate::reana::{GITLAB_HEADER, JWT_COOKIE, SESSION_COOKIES};
 use crate::secret::Secret;
 
@@ -31,6 +32,8 @@ pub struct Forward<'a> {
     pub gitlab: bool,
     pub session: bool,
     pub jwt_cookie: bool,
+    /// The request comes back to our own endpoints, which need its token where it is.
+    pub tokens: bool,
 }
 
 impl Permit {
@@ -39,12 +42,16 @@ impl Permit {
         request: &Request<'_>,
         caller: Option<&Caller>,
         forward: Forward<'_>,
+        cookie: Option<&Cookie>,
     ) -> Self {
         let set = caller.map(headers::describe).unwrap_or_default();
         let mut permit =
             Self { reason, set, remove: Vec::new(), target: None, notice: Vec::new(), _sealed: () };
         permit.drop_reserved(request, forward.gitlab);
-        permit.drop_cookies(request, &forward);
+        permit.drop_cookies(request, &forward, cookie);
+        if forward.tokens {
+            return permit;
+        }
         permit.rewrite_query(request, forward.access_token);
         match forward.bearer {
             Some(token) => permit.set.push(("authorization", format!("Bearer {token}"))),
@@ -71,10 +78,18 @@ impl Permit {
         }
     }
 
-    fn drop_cookies(&mut self, request: &Request<'_>, forward: &Forward<'_>) {
+    fn drop_cookies(
+        &mut self,
+        request: &Request<'_>,
+        forward: &Forward<'_>,
+        cookie: Option<&Cookie>,
+    ) {
+        let jwt_cookies = [JWT_COOKIE, cookie.map_or(JWT_COOKIE, |cookie| &cookie.name)];
         let unwanted = |piece: &&[u8]| {
             !forward.session && SESSION_COOKIES.iter().any(|name| cookies::may_hold(piece, name))
-                || !forward.jwt_cookie && cookies::may_hold(piece, JWT_COOKIE)
+                || !forward.jwt_cookie
+                    && !forward.tokens
+                    && jwt_cookies.iter().any(|name| cookies::may_hold(piece, name))
         };
         if !cookies::pieces(request).any(|piece| unwanted(&piece)) {
             return;

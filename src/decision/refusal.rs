@@ -45,6 +45,14 @@ codes! {
     EmailRequired 403 "email_required",
     EmailNotVerified 403 "email_not_verified",
     IdentityConflict 403 "identity_conflict",
+    CrossSiteRequest 403 "cross_site_request",
+    LinkProofInvalid 403 "link_proof_invalid",
+    LinkNotAllowed 403 "link_not_allowed",
+    NotFound 404 "not_found",
+    LoginNotConfigured 404 "login_not_configured",
+    MethodNotAllowed 405 "method_not_allowed",
+    IdentityAlreadyLinked 409 "identity_already_linked",
+    TooManyAttempts 429 "too_many_attempts",
     IssuerUnavailable 503 "issuer_unavailable",
     StoreUnavailable 503 "store_unavailable",
     Overloaded 503 "overloaded",
@@ -89,6 +97,7 @@ impl Refusal {
                 challenge(r#"Bearer realm="reana", error="invalid_request""#)
             }
             (_, 401) => challenge(r#"Bearer realm="reana", error="invalid_token""#),
+            (_, 429) => Some(("retry-after", "600")),
             (_, 503) => Some(("retry-after", "5")),
             _ => None,
         });

@@ -6,20 +6,20 @@ use std::time::{Duration, Instant};
 use moka::Expiry;
 use moka::future::Cache;
 use moka::policy::EvictionPolicy;
+use tokio::sync::Semaphore;
 
 use super::freshness::Tick;
 use super::lookups::Lookups;
 use super::usage::Usage;
 use super::watch::{Cursors, Watch};
-use super::{Account, Identity, Newcomer};
+use super::{Account, Identity, Newcomer, UserId};
 use crate::config::Config;
-use crate::decision::{Code, Refusal};
+use crate::decision::{Attempts, Effects, Refusal};
 use crate::flights::Flights;
 use crate::reana::TokenCipher;
 use crate::secret::Secret;
-use crate::store::{Arrival, Found, Key, Store};
+use crate::store::{Found, Key, Linking, Mapping, Prospect, Store};
 use crate::telemetry::METRICS;
-use crate::text::Shown;
 use crate::token::ENTRY_OVERHEAD;
 
 /// The most users that may be waiting for a write.
@@ -29,21 +29,28 @@ pub struct Directory {
     pub store: Store,
     pub watch: Watch,
     pub usage: Usage,
+    pub link_attempts: Attempts,
     cache: Cache<Key, Entry>,
     identity_lookups: Lookups<Key, Found>,
     /// Anyone can cause these, so they have a queue of their own.
     legacy_lookups: Lookups<Key, Found>,
-    writes: Flights<Identity, Entry>,
+    arrivals: Flights<(Identity, Effects), Entry>,
+    links: Flights<(Identity, UserId), Linking>,
+    /// Reads that are not batched. Few run at a time, so that the pool has room for the rest.
+    reads: Semaphore,
 }
 
 #[derive(Clone)]
 struct Entry {
     tick: Tick,
     found: Found,
-    /// The email with which this identity was turned away, and whether it has an account. With
-    /// this, a retry costs no write.
-    turned_away: Option<(Arc<str>, bool)>,
+    /// For somebody without an account: the terms on which they came, and what that led to. With
+    /// this, a retry costs no query.
+    prospect: Option<Arc<(Terms, Prospect)>>,
 }
+
+/// A newcomer's email, and whether they may be created or linked.
+type Terms = (String, bool, bool);
 
 /// Changes are followed, so these are only a backstop, for what is done to the tables by hand.
 struct Lifetime;
@@ -78,7 +85,10 @@ impl Directory {
             cache: cache.build(),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
-            writes: Flights::new(WRITES),
+            arrivals: Flights::new(WRITES),
+            links: Flights::new(WRITES),
+            reads: Semaphore::new(2),
+            link_attempts: Attempts::default(),
         }
     }
 
@@ -105,33 +115,35 @@ impl Directory {
     pub async fn welcome(
         self: &Arc<Self>,
         newcomer: Newcomer,
-    ) -> Result<Option<Arc<Account>>, Refusal> {
-        let (identity, email) =
-            (newcomer.identity.clone(), Arc::<str>::from(&*newcomer.person.email));
-        // What the issuer's settings allow may have changed since, so "no account" holds for less.
-        let holds = |(tried, taken): &(Arc<str>, bool)| {
-            *tried == email && (*taken || newcomer.create.is_none())
+        effects: Effects,
+    ) -> Result<Prospect, Refusal> {
+        let terms =
+            (newcomer.person.email.clone(), newcomer.create.is_some(), newcomer.link_by_email);
+        let holds = |(known, prospect): &(Terms, Prospect)| {
+            let is_refusal = matches!(prospect, Prospect::EmailTaken | Prospect::Stranger);
+            *known == terms && (is_refusal || effects == Effects::Forbidden)
         };
+        let (this, identity) = (self.clone(), newcomer.identity.clone());
         let entry = match self.cached(&Key::Identity(identity.clone())).await {
             Some(entry @ Entry { found: Found::One(_), .. }) => entry,
-            Some(entry) if entry.turned_away.as_ref().is_some_and(holds) => entry,
+            Some(entry) if entry.prospect.as_deref().is_some_and(holds) => entry,
             _ => {
-                let this = self.clone();
                 let arrive = async move {
-                    Ok(match this.store.welcome(&newcomer).await? {
-                        Arrival::Known(found) => (found, None),
-                        Arrival::TurnedAway { email_taken } => {
-                            (Found::Nobody, Some((email, email_taken)))
-                        }
+                    let prospect = if effects == Effects::Allowed {
+                        this.store.welcome(&newcomer).await?
+                    } else {
+                        let _turn = this.reads.acquire().await?;
+                        this.store.foresee(&newcomer).await?
+                    };
+                    Ok(match prospect {
+                        Prospect::Known(found) => (found, None),
+                        other => (Found::Nobody, Some(Arc::new((terms, other)))),
                     })
                 };
-                self.write(identity, arrive).await?
+                self.settle(identity, effects, arrive).await?
             }
         };
-        match entry.turned_away {
-            Some((email, true)) => Err(link_required(&email)),
-            _ => account_of(entry.found),
-        }
+        Ok(entry.prospect.map_or(Prospect::Known(entry.found), |known| known.1.clone()))
     }
 
     /// Gives the identity's user one of REANA's tokens.
@@ -142,7 +154,28 @@ impl Directory {
     ) -> Result<Option<Arc<Account>>, Refusal> {
         let (this, owner, cipher) = (self.clone(), identity.clone(), cipher.clone());
         let grant = async move { Ok((this.store.grant(&owner, &cipher).await?, None)) };
-        account_of(self.write(identity.clone(), grant).await?.found)
+        self.settle(identity.clone(), Effects::Allowed, grant).await?.found.account()
+    }
+
+    pub async fn link(
+        self: &Arc<Self>,
+        identity: &Identity,
+        user: UserId,
+    ) -> Result<Linking, Refusal> {
+        self.ensure_up()?;
+        let (this, owned) = (self.clone(), identity.clone());
+        let link = async move {
+            let linking = this.store.link(&owned, user).await.map_err(unavailable)?;
+            this.cache.invalidate(&Key::Identity(owned)).await;
+            Ok(linking)
+        };
+        self.links.join((identity.clone(), user), link).await
+    }
+
+    pub async fn mappings(&self, user: UserId) -> Result<Vec<Mapping>, Refusal> {
+        self.ensure_up()?;
+        let _turn = self.reads.acquire().await;
+        self.store.identities(Some(user)).await.map_err(unavailable)
     }
 
     pub async fn measure(&self) {
@@ -156,29 +189,32 @@ impl Directory {
     ) -> Result<Option<Arc<Account>>, Refusal> {
         if let Some(entry) = self.cached(&key).await {
             METRICS.identity_cache.hit.inc();
-            return account_of(entry.found);
+            return entry.found.account();
         }
         METRICS.identity_cache.miss.inc();
         self.ensure_up()?;
-        account_of(lookups.ask(key).await?)
+        lookups.ask(key).await?.account()
     }
 
-    /// Runs one write at a time for `identity`, to its end, and caches what it found.
-    async fn write(
+    /// Runs one piece of work at a time for `identity`, to its end, and caches what it found.
+    async fn settle(
         self: &Arc<Self>,
         identity: Identity,
-        write: impl Future<Output = anyhow::Result<(Found, Option<(Arc<str>, bool)>)>> + Send + 'static,
+        effects: Effects,
+        work: impl Future<Output = anyhow::Result<(Found, Option<Arc<(Terms, Prospect)>>)>>
+        + Send
+        + 'static,
     ) -> Result<Entry, Refusal> {
         self.ensure_up()?;
         let (this, key) = (self.clone(), Key::Identity(identity.clone()));
         let remembered = async move {
             let tick = this.watch.freshness.now();
-            let (found, turned_away) = write.await.map_err(unavailable)?;
-            let entry = Entry { tick, found, turned_away };
+            let (found, prospect) = work.await.map_err(unavailable)?;
+            let entry = Entry { tick, found, prospect };
             this.cache.insert(key, entry.clone()).await;
             Ok(entry)
         };
-        self.writes.join(identity, remembered).await
+        self.arrivals.join((identity, effects), remembered).await
     }
 
     async fn cached(&self, key: &Key) -> Option<Entry> {
@@ -203,7 +239,7 @@ impl Directory {
             for (key, found) in missing.into_iter().zip(found) {
                 // Wrong tokens are not remembered, or a flood of them would push the users out.
                 if !matches!((&key, &found), (Key::Legacy(_), Found::Nobody)) {
-                    let entry = Entry { tick, found: found.clone(), turned_away: None };
+                    let entry = Entry { tick, found: found.clone(), prospect: None };
                     self.cache.insert(key.clone(), entry).await;
                 }
                 answers.push((key, found));
@@ -227,28 +263,9 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
         Found::One(account) => {
             size_of::<Account>() + account.email.len() + 100 * account.tokens.len()
         }
-        _ => entry.turned_away.as_ref().map_or(0, |(email, _)| email.len()),
+        _ => entry.prospect.as_ref().map_or(0, |known| size_of::<Account>() + 2 * known.0.0.len()),
     };
     (ENTRY_OVERHEAD + key + held) as u32
-}
-
-fn account_of(found: Found) -> Result<Option<Arc<Account>>, Refusal> {
-    match found {
-        Found::Nobody => Ok(None),
-        Found::One(account) => Ok(Some(account)),
-        Found::Several => Err(Code::IdentityConflict.because(
-            "Your identity is mapped to two accounts. Ask your REANA administrator to remove one \
-             mapping.",
-        )),
-    }
-}
-
-fn link_required(email: &str) -> Refusal {
-    Code::AccountLinkRequired.because(format!(
-        "A REANA account with the email {} exists already. If it is yours, ask your REANA \
-         administrator to link your identity to it.",
-        Shown(email)
-    ))
 }
 
 fn unavailable(error: anyhow::Error) -> Refusal {

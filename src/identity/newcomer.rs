@@ -40,7 +40,8 @@ impl Newcomer {
         let why = if token.is_service_account {
             "This service account has no REANA user."
         } else {
-            "You are logged in, but have no account on this REANA."
+            "You are logged in, but have no account on this REANA. If you have an older one, run \
+             `reana-authz link`."
         };
         Code::UnknownUser.because(format!(
             "{why} Ask your REANA administrator to add the subject \"{}\" of the issuer \"{}\".",

@@ -9,6 +9,8 @@ pub enum Class {
     Public,
     /// REANA 0.95's browser login, which needs its cookie back.
     BrowserLogin,
+    /// Our own endpoints, which the proxy routes back to us.
+    Own,
     /// Invenio's, while sessions are denied.
     Closed,
     /// Where GitLab's webhooks arrive.
@@ -16,6 +18,7 @@ pub enum Class {
     User,
 }
 
+const OWN: [&str; 2] = ["/api/authz/**", "/api/.well-known/openid-configuration"];
 const PUBLIC: [&str; 3] = ["/api/ping", "/api/config", "/api/health"];
 const BROWSER_LOGIN: [&str; 3] = ["/api/login", "/api/logout", "/api/oauth/callback"];
 const INVENIO: [&str; 12] = [
@@ -36,7 +39,7 @@ const INVENIO: [&str; 12] = [
 impl Class {
     pub fn access(self) -> Access {
         match self {
-            Self::Public | Self::BrowserLogin => Access::Public,
+            Self::Public | Self::Own | Self::BrowserLogin => Access::Public,
             Self::Webhook | Self::User => Access::User,
             Self::Closed => Access::Deny,
         }
@@ -51,7 +54,9 @@ pub fn is_api(path: &[u8]) -> bool {
 pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
     let among = |patterns: &[&str]| patterns.iter().any(|pattern| matches(pattern, path));
     let has = |header| request.values(header).next().is_some();
-    if config.upstream == UpstreamMode::Bearer && among(&BROWSER_LOGIN) {
+    if among(&OWN) {
+        Class::Own
+    } else if config.upstream == UpstreamMode::Bearer && among(&BROWSER_LOGIN) {
         Class::BrowserLogin
     } else if among(&INVENIO) {
         // Left open, these would let anyone register an account under somebody else's email.

@@ -1,12 +1,101 @@
-//! The public endpoints, which the proxy routes here.
+//! The public endpoints, which the proxy routes here. They check credentials by themselves.
 
-use axum::http::StatusCode;
-use axum::{Json, Router};
-use serde_json::json;
+mod account;
+mod login;
 
-pub fn router() -> Router {
-    Router::new().fallback(async || {
-        let body = json!({ "code": "not_found", "message": "There is nothing at this address." });
-        (StatusCode::NOT_FOUND, Json(body))
+use std::sync::Arc;
+
+use axum::body::{Body, Bytes};
+use axum::extract::State;
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{MethodFilter, MethodRouter, get, on};
+use axum::{Json, Router, middleware};
+use serde_json::Value;
+
+use super::{describe, refuse};
+use crate::app::App;
+use crate::decision::{Code, Engine, Refusal, Request};
+
+/// Room for two tokens of the greatest size.
+const BODY_LIMIT: usize = 80 * 1024;
+const BODY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// One call to an endpoint.
+struct Call {
+    engine: Arc<Engine>,
+    parts: Parts,
+    body: Bytes,
+}
+
+pub fn router(app: Arc<App>) -> Router {
+    let file = |kind, text| get(move || async move { ([("content-type", kind)], text) });
+    Router::new()
+        .route("/api/.well-known/openid-configuration", json(MethodFilter::GET, login::discovery))
+        .route("/api/authz/issuers", json(MethodFilter::GET, login::issuers))
+        .route("/api/authz/whoami", json(MethodFilter::GET, account::whoami))
+        .route("/api/authz/link", json(MethodFilter::POST, account::link))
+        .route("/api/authz", get(async || Redirect::permanent("/api/authz/")))
+        .route("/api/authz/", get(login::page))
+        .route(
+            "/api/authz/app.js",
+            file("text/javascript; charset=utf-8", include_str!("page/app.js")),
+        )
+        .route(
+            "/api/authz/style.css",
+            file("text/css; charset=utf-8", include_str!("page/style.css")),
+        )
+        .route("/api/authz/icon.svg", file("image/svg+xml", include_str!("page/icon.svg")))
+        .fallback(async |parts: Parts| {
+            refuse(&Code::NotFound.because("There is nothing at this address."), &describe(&parts))
+        })
+        .method_not_allowed_fallback(async |parts: Parts| {
+            refuse(
+                &Code::MethodNotAllowed.because("This address takes another method."),
+                &describe(&parts),
+            )
+        })
+        .layer(middleware::map_response(async |mut response: Response| {
+            for (name, value) in [
+                ("cache-control", "no-store"),
+                ("referrer-policy", "no-referrer"),
+                ("x-content-type-options", "nosniff"),
+            ] {
+                response.headers_mut().insert(name, HeaderValue::from_static(value));
+            }
+            response
+        }))
+        .with_state(app)
+}
+
+/// An endpoint that answers with JSON or with a refusal.
+fn json<F>(method: MethodFilter, handler: fn(Arc<Call>) -> F) -> MethodRouter<Arc<App>>
+where
+    F: Future<Output = Result<Value, Refusal>> + Send + 'static,
+{
+    on(method, move |State(app): State<Arc<App>>, parts: Parts, body: Body| async move {
+        let read = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, BODY_LIMIT));
+        let Ok(Ok(body)) = read.await else {
+            let refusal =
+                Code::InvalidRequest.because("The body must fit in 80 KiB and 10 seconds.");
+            return refuse(&refusal, &describe(&parts));
+        };
+        let call = Arc::new(Call { engine: app.engine(), parts, body });
+        match handler(call.clone()).await {
+            Ok(answer) => (StatusCode::OK, Json(answer)).into_response(),
+            Err(refusal) => refuse(&refusal, &call.request()),
+        }
     })
+}
+
+impl Call {
+    fn request(&self) -> Request<'_> {
+        describe(&self.parts)
+    }
+
+    fn parameter(&self, name: &str) -> Option<String> {
+        let mut pairs = url::form_urlencoded::parse(self.parts.uri.query()?.as_bytes());
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+    }
 }

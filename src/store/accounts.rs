@@ -7,6 +7,7 @@ use chrono::NaiveDateTime;
 
 use super::Store;
 use super::tx::{Param, Tx};
+use crate::decision::{Code, Refusal};
 use crate::identity::{Account, Identity, ReanaToken, UserId};
 use crate::secret::Secret;
 
@@ -16,6 +17,19 @@ pub enum Found {
     One(Arc<Account>),
     /// Our table and REANA's own columns name different users.
     Several,
+}
+
+impl Found {
+    pub fn account(self) -> Result<Option<Arc<Account>>, Refusal> {
+        match self {
+            Self::Nobody => Ok(None),
+            Self::One(account) => Ok(Some(account)),
+            Self::Several => Err(Code::IdentityConflict.because(
+                "Your identity is mapped to two accounts. Ask your REANA administrator to remove \
+                 one mapping.",
+            )),
+        }
+    }
 }
 
 /// What an account is looked up by.

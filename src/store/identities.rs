@@ -20,7 +20,34 @@ pub struct Mapping {
     pub source: String,
 }
 
+/// How a person's own attempt to link ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Linking {
+    Made,
+    Existed,
+    /// The identity is another user's.
+    Taken,
+    /// An operator has removed this very mapping.
+    Removed,
+}
+
 impl Store {
+    pub async fn link(&self, identity: &Identity, user: UserId) -> anyhow::Result<Linking> {
+        let mut tx = self.write("link").await?;
+        let linking = match tx.find_one(identity).await? {
+            Found::One(account) if account.id == user => Linking::Existed,
+            Found::One(_) | Found::Several => Linking::Taken,
+            Found::Nobody if tx.was_removed(user, identity).await? => Linking::Removed,
+            Found::Nobody => {
+                tx.link(&[(user, identity)], "self-service").await?;
+                tx.fill_idp_columns(&[(user, identity)]).await?;
+                Linking::Made
+            }
+        };
+        tx.commit().await?;
+        Ok(linking)
+    }
+
     /// Maps `identity` to the user with `email`. Returns that user, and whether anything changed.
     pub async fn add_identity(
         &self,
@@ -58,9 +85,10 @@ impl Store {
         Ok((user, added))
     }
 
-    pub async fn identities(&self) -> anyhow::Result<Vec<Mapping>> {
+    /// The mappings of one user, or of all.
+    pub async fn identities(&self, user: Option<UserId>) -> anyhow::Result<Vec<Mapping>> {
         let mut tx = self.read("list").await?;
-        let mappings = tx.mappings(None).await?;
+        let mappings = tx.mappings(user).await?;
         tx.commit().await?;
         Ok(mappings)
     }
@@ -92,7 +120,6 @@ impl Store {
 }
 
 impl Tx<'_> {
-    /// The mappings of one user, or of all.
     pub(super) async fn mappings(&mut self, user: Option<UserId>) -> anyhow::Result<Vec<Mapping>> {
         let sql = format!(
             "SELECT m.user_id, u.email, m.idp_iss AS issuer, m.idp_sub AS subject, max(m.source) AS source

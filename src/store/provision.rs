@@ -1,67 +1,88 @@
 //! Creates a user as REANA would, in one transaction.
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
 use crate::config::Quota;
-use crate::identity::{Identity, Newcomer, Person, UserId};
+use crate::identity::{Account, Identity, Newcomer, Person, UserId};
 use crate::telemetry::METRICS;
 
 const ACTOR: &str = "first-sight";
 
-pub enum Arrival {
-    /// Created just now, here or by another replica.
+/// What becomes of a newcomer.
+#[derive(Clone)]
+pub enum Prospect {
+    /// Given an account just now, here or by another replica.
     Known(Found),
-    TurnedAway {
-        email_taken: bool,
-    },
+    Create,
+    Link(Arc<Account>),
+    EmailTaken,
+    Stranger,
 }
 
 impl Store {
-    pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Arrival> {
-        let Newcomer { identity, person, create, link_by_email, cipher } = newcomer;
-        let mut tx = self.write("provision").await?;
-        tx.learn_schema().await?;
-        let mut found = tx.find_one(identity).await?;
-        let mut created = false;
-        if let Found::Nobody = found {
-            let namesakes = tx.users_by_email(&person.email).await?;
-            let (user, actor) = match (namesakes.as_slice(), create) {
-                ([], Some(quota)) => {
-                    let user = tx.insert_user(person, ACTOR).await?;
-                    tx.insert_quotas(user, quota).await?;
-                    if let Some(cipher) = cipher {
-                        tx.insert_token(user, cipher).await?;
-                    }
-                    created = true;
-                    (user, ACTOR)
-                }
-                (&[(user, _)], _) if *link_by_email && tx.may_link(user, identity).await? => {
-                    (user, "verified-email")
-                }
-                _ => {
-                    tx.commit().await?;
-                    return Ok(Arrival::TurnedAway { email_taken: !namesakes.is_empty() });
-                }
-            };
-            tx.link(&[(user, identity)], actor).await?;
-            tx.fill_idp_columns(&[(user, identity)]).await?;
-            found = tx.find_one(identity).await?;
-        }
+    /// What [`Store::welcome`] would do.
+    pub async fn foresee(&self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+        let mut tx = self.read("foresee").await?;
+        let prospect = tx.prospect(newcomer).await?;
         tx.commit().await?;
-        METRICS.users_provisioned.inc_by(created.into());
-        Ok(Arrival::Known(found))
+        Ok(prospect)
+    }
+
+    pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+        let Newcomer { identity, person, create, cipher, .. } = newcomer;
+        let mut tx = self.write("provision").await?;
+        let (user, actor) = match (tx.prospect(newcomer).await?, create) {
+            (Prospect::Create, Some(quota)) => {
+                let user = tx.insert_user(person, ACTOR).await?;
+                tx.insert_quotas(user, quota).await?;
+                if let Some(cipher) = cipher {
+                    tx.insert_token(user, cipher).await?;
+                }
+                (user, ACTOR)
+            }
+            (Prospect::Link(account), _) => (account.id, "verified-email"),
+            (settled, _) => return tx.commit().await.map(|()| settled),
+        };
+        tx.link(&[(user, identity)], actor).await?;
+        tx.fill_idp_columns(&[(user, identity)]).await?;
+        let found = tx.find_one(identity).await?;
+        tx.commit().await?;
+        METRICS.users_provisioned.inc_by((actor == ACTOR).into());
+        Ok(Prospect::Known(found))
     }
 }
 
 impl Tx<'_> {
+    async fn prospect(&mut self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+        self.learn_schema().await?;
+        let found = self.find_one(&newcomer.identity).await?;
+        if !matches!(found, Found::Nobody) {
+            return Ok(Prospect::Known(found));
+        }
+        Ok(match self.users_by_email(&newcomer.person.email).await?[..] {
+            [] if newcomer.create.is_some() => Prospect::Create,
+            [] => Prospect::Stranger,
+            [(user, _)]
+                if newcomer.link_by_email && self.may_link(user, &newcomer.identity).await? =>
+            {
+                match self.accounts(vec![user]).await?.remove(&user) {
+                    Some(account) if !account.is_cut_off() => Prospect::Link(account.into()),
+                    _ => Prospect::EmailTaken,
+                }
+            }
+            _ => Prospect::EmailTaken,
+        })
+    }
+
     /// Whether an email alone may tie `identity` to `user`. An account that has a subject of
     /// this issuer is somebody else's, whatever address the newcomer has come by.
     async fn may_link(&mut self, user: UserId, identity: &Identity) -> anyhow::Result<bool> {
         Ok(!user.is_admin()
-            && self.accounts(vec![user]).await?.values().all(|account| !account.is_cut_off())
             && self
                 .mappings(Some(user))
                 .await?

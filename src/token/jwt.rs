@@ -34,6 +34,11 @@ pub fn is_jwt(token: &str) -> bool {
     ["ey", "ew"].iter().any(|start| token.starts_with(start)) && token.contains('.')
 }
 
+/// When a token says that it ends. This is for the token's own holder: nothing is verified.
+pub fn claimed_expiry(token: &str) -> Option<i64> {
+    Jwt::parse(token).ok()?.claims.time("exp").ok()?
+}
+
 pub struct Jwt<'a> {
     pub algorithm: Algorithm,
     pub key_id: Option<String>,

@@ -90,7 +90,7 @@ pub fn check_kind(
     // An ID token's audience is the client that asked for it.
     let azp = claims.text("azp")?;
     let is_client = |audience: &&str| {
-        let configured = issuer.clients.iter().flatten().chain(&issuer.cli_client_id);
+        let configured = issuer.clients.iter().flatten().chain(issuer.login.clients());
         configured.map(String::as_str).chain(azp).any(|client| client == *audience)
     };
     let like_id_token = ["nonce", "auth_time", "amr", "sid"].iter().any(|name| claims.has(name))

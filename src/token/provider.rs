@@ -7,16 +7,21 @@ use anyhow::{Context, ensure};
 use arc_swap::ArcSwapOption;
 use reqwest::StatusCode;
 use serde_json::{Map, Value};
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::KeySet;
 use super::key_cache::KeyCache;
-use crate::config::{KeySource, ProviderConfig};
+use super::{Claims, KeySet};
+use crate::config::{IntrospectionConfig, KeySource, ProviderConfig};
 use crate::http::{Client, Reply, SafeUrl};
+use crate::oauth;
+use crate::secret::Secret;
 use crate::telemetry::{METRICS, result_label};
 use crate::text::{self, SMALL_FILE_MIB, Shown};
 
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(3600);
+
+const DISCOVERY_COOLDOWN: Duration = Duration::from_secs(10);
 
 pub struct Provider {
     pub keys: KeyCache,
@@ -28,6 +33,8 @@ pub struct Endpoints {
     pub config: ProviderConfig,
     client: Client,
     discovered: ArcSwapOption<Discovery>,
+    /// When a client last made us fetch the document. Locked while that goes on.
+    demanded: Arc<Mutex<Option<Instant>>>,
 }
 
 /// A discovery document that names the issuer we asked for.
@@ -53,7 +60,13 @@ impl Provider {
 impl Endpoints {
     pub fn new(name: &str, config: &ProviderConfig) -> anyhow::Result<Self> {
         let client = Client::new(config.ca_pem.as_deref())?;
-        Ok(Self { name: name.into(), config: config.clone(), client, discovered: None.into() })
+        Ok(Self {
+            name: name.into(),
+            config: config.clone(),
+            client,
+            discovered: None.into(),
+            demanded: Arc::default(),
+        })
     }
 
     /// The userinfo answer, or `None` if there is no such endpoint or it has nothing to say of
@@ -78,6 +91,48 @@ impl Endpoints {
         .await
     }
 
+    pub async fn introspect(
+        self: &Arc<Self>,
+        settings: &IntrospectionConfig,
+        token: &Secret,
+    ) -> anyhow::Result<Claims> {
+        let call = async {
+            let url = match &settings.url {
+                Some(url) => url.clone(),
+                None => {
+                    let discovery = self.throttled_discovery().await.context("discovery failed")?;
+                    discovery.url("introspection_endpoint")?
+                }
+            };
+            let form = [("token", token.expose()), ("token_type_hint", "access_token")];
+            let answer: Claims =
+                oauth::post(&self.client, &url, &settings.client, &form).await?.json()?;
+            ensure!(answer.has("active"), "the answer has no `active`");
+            Ok(answer)
+        };
+        self.call("introspection", &self.name, call).await
+    }
+
+    /// The discovery document for callers who may be many, and anonymous. They wait only if
+    /// there is none yet.
+    pub async fn throttled_discovery(self: &Arc<Self>) -> Option<Arc<Discovery>> {
+        let known = self.discovered.load_full();
+        if known.as_ref().is_none_or(|known| known.at.elapsed() >= DISCOVERY_LIFETIME)
+            && let Ok(mut demanded) = self.demanded.clone().try_lock_owned()
+            && demanded.is_none_or(|at| at.elapsed() >= DISCOVERY_COOLDOWN)
+        {
+            let this = self.clone();
+            tokio::spawn(async move {
+                let _ = this.discovery(DISCOVERY_LIFETIME).await;
+                *demanded = Some(Instant::now());
+            });
+        }
+        if known.is_none() {
+            drop(self.demanded.lock().await);
+        }
+        self.discovered.load_full()
+    }
+
     async fn keys(&self) -> anyhow::Result<KeySet> {
         match &self.config.keys {
             KeySource::File(path) => {
@@ -90,7 +145,7 @@ impl Endpoints {
                 let keys = self.keys_at(&url).await;
                 if keys.is_err() {
                     // The keys may have moved. If so, the next attempt finds them.
-                    let _ = self.discovery(Duration::from_secs(10)).await;
+                    let _ = self.discovery(DISCOVERY_COOLDOWN).await;
                 }
                 keys
             }

@@ -4,12 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use moka::future::Cache;
-use tokio::sync::Semaphore;
 
 use super::jwt::Jwt;
 use super::{Attributes, Claims, VerifiedToken, cache};
 use crate::decision::Refusal;
-use crate::flights::Flights;
 use crate::secret::{Digest, Secret};
 use crate::telemetry::METRICS;
 
@@ -22,43 +20,6 @@ type Answer = Result<Arc<Attributes>, Refusal>;
 
 pub struct Userinfo {
     pub answers: Cache<Digest, cache::Kept<Answer>>,
-}
-
-/// Bounds the calls to one issuer that tokens cause.
-pub struct Calls<V> {
-    flights: Flights<Digest, V>,
-    slots: Arc<Semaphore>,
-}
-
-impl<V: Clone + Send + Sync + 'static> Calls<V> {
-    const AT_ONCE: usize = 8;
-    const WAITING: usize = 256;
-    /// A slot is held for at least this long, which caps the rate at 200 calls a second.
-    const PACE: Duration = Duration::from_millis(40);
-
-    pub fn new() -> Self {
-        Self { flights: Flights::new(Self::WAITING), slots: Semaphore::new(Self::AT_ONCE).into() }
-    }
-
-    pub async fn once(
-        &self,
-        token: Digest,
-        call: impl Future<Output = Result<V, Refusal>> + Send + 'static,
-    ) -> Result<V, Refusal> {
-        let slots = self.slots.clone();
-        let paced = async move {
-            let slot = tokio::time::timeout(Duration::from_secs(5), slots.acquire_owned()).await;
-            let slot = slot.map_err(|_| Refusal::issuer_unavailable())?;
-            let pace = tokio::time::sleep(Self::PACE);
-            let result = call.await;
-            tokio::spawn(async move {
-                pace.await;
-                drop(slot);
-            });
-            result
-        };
-        self.flights.join(token, paced).await
-    }
 }
 
 impl Userinfo {

@@ -1,0 +1,127 @@
+//! `login`.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use clap::Args;
+use qrcode::render::unicode::Dense1x2;
+use qrcode::{EcLevel, QrCode};
+
+use super::researcher::{Target, show_account};
+use super::secret_from;
+use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
+use crate::oauth::ClientId;
+use crate::text::{self, SMALL_FILE_MIB, Shown};
+
+#[derive(Args)]
+pub struct Login {
+    #[command(flatten)]
+    target: Target,
+    /// The identity provider, by its name or URL, if the server offers several
+    #[arg(long)]
+    issuer: Option<String>,
+    /// A private CA of the server or the provider; it is remembered
+    #[arg(long, env = "REANA_SERVER_CA_CERTS", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// The scopes to ask for, in place of those that the server names
+    #[arg(long)]
+    scope: Option<String>,
+    /// Another client than the one that the server names
+    #[arg(long)]
+    client_id: Option<String>,
+    /// That client's secret, else REANA_AUTHZ_CLIENT_SECRET; logs in as its service account
+    #[arg(long, value_name = "FILE", requires = "client_id")]
+    client_secret_file: Option<PathBuf>,
+    /// Show no QR code
+    #[arg(long)]
+    no_qr: bool,
+}
+
+impl Login {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let url = self.target.url()?;
+        let ca_pem = match &self.ca_file {
+            Some(path) => Some(text::read(path, SMALL_FILE_MIB)?),
+            None => Keyring::lock(url.clone())?.load().ok().and_then(|earlier| earlier.ca_pem),
+        };
+        let server = Server::new(url.clone(), ca_pem.as_deref()).context("--ca-file")?;
+        let mut offers = server.offers().await?;
+        offers.retain(|offer| offer.cli_client_id.is_some() || self.client_id.is_some());
+        let offer = self.choose(offers)?;
+
+        let secret = secret_from(self.client_secret_file.as_deref(), "REANA_AUTHZ_CLIENT_SECRET")?;
+        let client = match self.client_id.clone() {
+            Some(id) => ClientId { id, secret },
+            None => ClientId { id: offer.cli_client_id.clone().unwrap_or_default(), secret: None },
+        };
+        let is_person = client.secret.is_none();
+        let scope = self.scope.clone().or_else(|| is_person.then(|| offer.scopes.join(" ")));
+        let provider = Provider::discover(&server.http, offer, client, scope).await?;
+        let tokens = if is_person {
+            device_login(&server.http, &provider, |prompt| self.show(&prompt)).await?
+        } else {
+            provider.client_credentials(&server.http).await.context("the login failed")?
+        };
+
+        let session = Session::new(provider, ca_pem, tokens)?;
+        let keyring = Keyring::lock(url)?;
+        keyring.save(&session)?;
+        keyring.make_current()?;
+        drop(keyring);
+        eprintln!("Logged in at {}.", Shown(&session.provider.issuer));
+        match server.whoami(&session.access_token, false).await {
+            Ok(account) => show_account(&account),
+            Err(error) => eprintln!("REANA does not let you in yet: {error:#}"),
+        }
+        Ok(())
+    }
+
+    fn choose(&self, mut offers: Vec<Offer>) -> anyhow::Result<Offer> {
+        let names =
+            Vec::from_iter(offers.iter().map(|offer| Shown(&offer.name).to_string())).join(", ");
+        let named = |text: &str| {
+            let text = text.trim().trim_end_matches('/');
+            let is = |name: &String| name.trim_end_matches('/').eq_ignore_ascii_case(text);
+            offers.iter().position(|offer| is(&offer.name) || is(&offer.issuer))
+        };
+        let chosen = match (&self.issuer, offers.len()) {
+            (_, 0) => {
+                bail!("this server offers no login; its administrator must set `cli_client_id`")
+            }
+            (Some(name), _) => named(name),
+            (None, 1) => Some(0),
+            (None, count) => {
+                for (number, offer) in (1..).zip(&offers) {
+                    let url = Some(&offer.issuer).filter(|url| **url != offer.name);
+                    eprintln!(
+                        "  {number}. {} {}",
+                        Shown(&offer.name),
+                        Shown(url.map_or("", |url| url))
+                    );
+                }
+                eprint!("Log in with [1-{count}]: ");
+                let answer = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
+                let number =
+                    answer.trim().parse::<usize>().ok().filter(|n| (1..=count).contains(n));
+                number.map(|number| number - 1).or_else(|| named(&answer))
+            }
+        };
+        Ok(offers
+            .swap_remove(chosen.with_context(|| format!("give --issuer with one of: {names}"))?))
+    }
+
+    fn show(&self, prompt: &Prompt<'_>) {
+        eprintln!("Open this link: {}\nCode: {}", prompt.link, Shown(prompt.code));
+        if let Ok(code) = QrCode::with_error_correction_level(prompt.link.to_string(), EcLevel::L)
+            && !self.no_qr
+            && std::io::stderr().is_terminal()
+        {
+            // Black on white whatever the terminal's colours, as scanners expect.
+            for line in code.render::<Dense1x2>().build().lines() {
+                eprintln!("\x1b[30;107m{line}\x1b[0m");
+            }
+        }
+        eprintln!("Waiting for you to log in there. Ctrl-C gives up.");
+    }
+}

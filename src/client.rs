@@ -1,0 +1,99 @@
+//! The researcher's side: logging in at an identity provider, and keeping the tokens.
+
+mod device;
+mod keyring;
+mod session;
+
+use anyhow::{Context, bail};
+use reqwest::RequestBuilder;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+pub use self::device::{Prompt, device_login};
+pub use self::keyring::Keyring;
+pub use self::session::{Provider, Session};
+use crate::http::{Client, Reply, SafeUrl};
+use crate::secret::Secret;
+use crate::text::Shown;
+
+/// A REANA server that has reana-authz in front of it.
+pub struct Server {
+    pub url: SafeUrl,
+    pub http: Client,
+}
+
+/// An issuer that a server offers for logging in.
+#[derive(Deserialize)]
+pub struct Offer {
+    pub name: String,
+    pub issuer: String,
+    pub cli_client_id: Option<String>,
+    pub scopes: Vec<String>,
+    pub parameters: std::collections::BTreeMap<String, String>,
+}
+
+#[derive(Debug, Deserialize, thiserror::Error)]
+#[error("{} ({})", Shown(.message), Shown(.code))]
+pub struct Refused {
+    code: String,
+    message: String,
+}
+
+impl Server {
+    pub fn new(url: SafeUrl, ca_pem: Option<&str>) -> anyhow::Result<Self> {
+        Ok(Self { url, http: Client::also_trusting(ca_pem)? })
+    }
+
+    /// A server's address as people type it: perhaps without `https://`, or with `/api`.
+    pub fn address(text: &str) -> anyhow::Result<SafeUrl> {
+        let text = text.trim().trim_end_matches('/');
+        let text = text.trim_end_matches("/api/authz").trim_end_matches("/api");
+        let scheme = if text.contains("://") { "" } else { "https://" };
+        SafeUrl::parse(&format!("{scheme}{text}/")).context("the server's address")
+    }
+
+    pub async fn offers(&self) -> anyhow::Result<Vec<Offer>> {
+        #[derive(Deserialize)]
+        struct Offers {
+            issuers: Vec<Offer>,
+        }
+        let offers: Offers = self.ask(self.http.get(&self.url.under("api/authz/issuers"))).await?;
+        Ok(offers.issuers)
+    }
+
+    pub async fn whoami(
+        &self,
+        token: &Secret,
+        provision: bool,
+    ) -> anyhow::Result<serde_json::Value> {
+        let url = self.url.under("api/authz/whoami").with_query(&format!("provision={provision}"));
+        self.ask(self.http.get(&url).bearer_auth(token.expose())).await
+    }
+
+    pub async fn link(
+        &self,
+        token: &Secret,
+        account_token: &Secret,
+    ) -> anyhow::Result<serde_json::Value> {
+        let request = self.http.post(&self.url.under("api/authz/link")).bearer_auth(token.expose());
+        let body = serde_json::json!({ "account_token": account_token.expose() }).to_string();
+        self.ask(request.header("content-type", "application/json").body(body)).await
+    }
+
+    async fn ask<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
+        let reply = match Reply::to(request).await {
+            Err(error) if format!("{error:#}").contains("certificate") => {
+                bail!(
+                    "cannot trust {}: {error:#}. If it has a private CA, log in with --ca-file",
+                    self.url
+                )
+            }
+            reply => reply.with_context(|| format!("cannot reach {}", self.url))?,
+        };
+        if let (false, Ok(refused)) = (reply.status.is_success(), reply.json::<Refused>()) {
+            return Err(refused.into());
+        }
+        let answer = reply.successful().and_then(|reply| reply.json());
+        answer.with_context(|| format!("{} does not answer as reana-authz does", self.url))
+    }
+}

@@ -1,0 +1,169 @@
+//! A login: its tokens, and how to renew and revoke them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::Offer;
+use crate::http::{Client, Reply, SafeUrl};
+use crate::oauth::{self, ClientId, Denied, Tokens};
+use crate::secret::{Secret, exposed};
+use crate::text::Shown;
+use crate::token::{self, now};
+
+/// The life of a token that says nothing of it, in seconds.
+const ASSUMED_LIFETIME: i64 = 300;
+
+/// This is the format of the credentials file. New fields need a default.
+#[derive(Serialize, Deserialize)]
+pub struct Session {
+    pub provider: Provider,
+    pub ca_pem: Option<String>,
+    #[serde(serialize_with = "exposed::one")]
+    pub access_token: Secret,
+    #[serde(serialize_with = "exposed::optional")]
+    refresh_token: Option<Secret>,
+    expires_at: i64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Provider {
+    pub issuer: String,
+    pub token_endpoint: SafeUrl,
+    pub device_authorization_endpoint: Option<SafeUrl>,
+    revocation_endpoint: Option<SafeUrl>,
+    pub client: ClientId,
+    pub scope: Option<String>,
+    parameters: BTreeMap<String, String>,
+}
+
+impl Provider {
+    /// Asks the issuer itself for its endpoints. If the server could name them, a bad one could
+    /// have our refresh token sent to it.
+    pub async fn discover(
+        http: &Client,
+        offer: Offer,
+        client: ClientId,
+        scope: Option<String>,
+    ) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Document {
+            issuer: String,
+            token_endpoint: String,
+            device_authorization_endpoint: Option<String>,
+            revocation_endpoint: Option<String>,
+        }
+        let url = SafeUrl::parse(&offer.issuer)?.under(".well-known/openid-configuration");
+        let fetch = async { Reply::to(http.get(&url)).await?.successful()?.json::<Document>() };
+        let found = fetch.await.with_context(|| format!("cannot read {url}"))?;
+        ensure!(
+            found.issuer.trim_end_matches('/') == offer.issuer.trim_end_matches('/'),
+            "{url} names another issuer, {}",
+            Shown(&found.issuer)
+        );
+        let parse =
+            |text: &str| SafeUrl::parse(text).with_context(|| format!("an endpoint in {url}"));
+        Ok(Self {
+            issuer: offer.issuer,
+            token_endpoint: parse(&found.token_endpoint)?,
+            device_authorization_endpoint: found
+                .device_authorization_endpoint
+                .as_deref()
+                .map(parse)
+                .transpose()?,
+            revocation_endpoint: found.revocation_endpoint.as_deref().map(parse).transpose()?,
+            client,
+            scope,
+            parameters: offer.parameters,
+        })
+    }
+
+    /// INDIGO IAM takes the audience from the last request of a flow, so each one carries it.
+    pub async fn post(
+        &self,
+        http: &Client,
+        url: &SafeUrl,
+        form: &[(&str, &str)],
+    ) -> anyhow::Result<Reply> {
+        let mut form = form.to_vec();
+        let parameters =
+            self.parameters.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        form.extend(parameters.filter(|(name, _)| ["audience", "resource"].contains(name)));
+        oauth::post(http, url, &self.client, &form).await
+    }
+
+    pub async fn client_credentials(&self, http: &Client) -> anyhow::Result<Tokens> {
+        let mut form = vec![("grant_type", "client_credentials")];
+        form.extend(self.scope.as_deref().map(|scope| ("scope", scope)));
+        self.post(http, &self.token_endpoint, &form).await?.json()
+    }
+}
+
+impl Session {
+    pub fn new(provider: Provider, ca_pem: Option<String>, tokens: Tokens) -> anyhow::Result<Self> {
+        let mut session = Self {
+            provider,
+            ca_pem,
+            access_token: Secret::new(""),
+            refresh_token: None,
+            expires_at: 0,
+        };
+        session.take(tokens)?;
+        Ok(session)
+    }
+
+    pub fn lasts(&self, time: Duration) -> bool {
+        self.expires_at.saturating_sub(now()) > time.as_secs().try_into().unwrap_or(i64::MAX)
+    }
+
+    pub async fn renew(&mut self, http: &Client) -> anyhow::Result<()> {
+        let provider = &self.provider;
+        let tokens = match &self.refresh_token {
+            _ if provider.client.secret.is_some() => provider.client_credentials(http).await?,
+            Some(token) => {
+                let form = [("grant_type", "refresh_token"), ("refresh_token", token.expose())];
+                provider.post(http, &provider.token_endpoint, &form).await?.json()?
+            }
+            None => bail!("your provider gave no refresh token"),
+        };
+        self.take(tokens)
+    }
+
+    /// Returns whether the provider has a way to revoke tokens.
+    pub async fn revoke(&self, http: &Client) -> anyhow::Result<bool> {
+        let Some(url) = &self.provider.revocation_endpoint else { return Ok(false) };
+        let revoke = async |token: &Secret, kind| {
+            let form = [("token", token.expose()), ("token_type_hint", kind)];
+            match oauth::post(http, url, &self.provider.client, &form).await {
+                // It is dead already, or a JWT, which some providers cannot take back.
+                Err(error) if Denied::is(&error, &["invalid_token", "unsupported_token_type"]) => {
+                    Ok(())
+                }
+                answer => answer.map(drop),
+            }
+        };
+        if let Some(token) = &self.refresh_token {
+            revoke(token, "refresh_token").await?;
+        }
+        match revoke(&self.access_token, "access_token").await {
+            // What lasts is gone, and some providers take the access token along with it.
+            Err(_) if self.refresh_token.is_some() => Ok(true),
+            revoked => revoked.map(|()| true),
+        }
+    }
+
+    fn take(&mut self, tokens: Tokens) -> anyhow::Result<()> {
+        let token = tokens.access_token.expose();
+        let printable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+        ensure!(printable, "the provider's answer holds no usable access token");
+        // A lifetime counts by our own clock, which may differ from the provider's.
+        let counted = tokens.expires_in.map(|seconds| now().saturating_add(seconds.0 as i64));
+        let expires_at = counted.or_else(|| token::claimed_expiry(token));
+        self.expires_at = expires_at.unwrap_or(now() + ASSUMED_LIFETIME);
+        self.access_token = tokens.access_token;
+        self.refresh_token = tokens.refresh_token.or(self.refresh_token.take());
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Lets a person tie a new identity to an account, by proving both.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use moka::future::Cache;
+
+use super::case::Effects;
+use super::{Case, Code, Refusal};
+use crate::identity::{Account, Identity};
+use crate::store::Linking;
+
+const FAILURES: u32 = 5;
+const WINDOW: Duration = Duration::from_secs(600);
+
+/// The attempts of each identity that have failed or are under way.
+pub struct Attempts(Cache<Identity, Arc<AtomicU32>>);
+
+impl Default for Attempts {
+    fn default() -> Self {
+        Self(Cache::builder().max_capacity(10_000).time_to_live(WINDOW).build())
+    }
+}
+
+pub struct Link {
+    pub account: Arc<Account>,
+    pub identity: Identity,
+    /// False if it was linked already.
+    pub is_new: bool,
+}
+
+impl Case<'_> {
+    pub async fn link(&mut self, new_token: &str, account_token: &str) -> Result<Link, Refusal> {
+        if !self.is_issuers(new_token).await? {
+            return Err(Refusal::invalid_token(
+                "the identity to link must come from an identity provider",
+            ));
+        }
+        let token = self.bearer(new_token, &[]).await?.token;
+        if token.is_service_account {
+            return Err(not_allowed("A service account"));
+        }
+        // Counted before the proof is looked at, so that guesses cannot run in parallel.
+        let attempts = &self.engine.directory.link_attempts.0;
+        let count = attempts.get_with_by_ref(&token.identity, async { Arc::default() }).await;
+        if count.fetch_update(Relaxed, Relaxed, |n| (n < FAILURES).then_some(n + 1)).is_err() {
+            return Err(Code::TooManyAttempts
+                .because("Too many attempts to link have failed. Try again in 10 minutes."));
+        }
+        let outcome = self.prove_and_link(&token.identity, account_token).await;
+        if !outcome.as_ref().is_err_and(|refusal| refusal.code.status() != 503) {
+            count.fetch_sub(1, Relaxed);
+        }
+        outcome
+    }
+
+    async fn prove_and_link(&mut self, identity: &Identity, proof: &str) -> Result<Link, Refusal> {
+        let mut owner = Case { effects: Effects::Forbidden, seen: Default::default(), ..*self };
+        let account = match owner.caller(proof, &[]).await {
+            Ok(caller) if !owner.seen.pending => caller.account,
+            Err(refusal) if refusal.code == Code::UserBlocked || refusal.code.status() == 503 => {
+                return Err(refusal);
+            }
+            _ => {
+                return Err(Code::LinkProofInvalid.because(
+                    "That token opens no account. Give the account's current REANA token, or a \
+                     valid access token of an identity that is linked to it.",
+                ));
+            }
+        };
+        self.seen.user_id = Some(account.id);
+        if account.id.is_admin() {
+            return Err(not_allowed("The admin account"));
+        }
+        match self.ask_store(self.engine.directory.link(identity, account.id)).await? {
+            Linking::Made => Ok(Link { account, identity: identity.clone(), is_new: true }),
+            Linking::Existed => Ok(Link { account, identity: identity.clone(), is_new: false }),
+            Linking::Removed => Err(not_allowed("An identity that was removed from this account")),
+            Linking::Taken => Err(Code::IdentityAlreadyLinked.because(
+                "Your identity belongs to another REANA account already. Only your REANA \
+                 administrator can move it.",
+            )),
+        }
+    }
+}
+
+fn not_allowed(what: &str) -> Refusal {
+    Code::LinkNotAllowed.because(format!("{what} can be linked only by your REANA administrator."))
+}

@@ -1,0 +1,73 @@
+//! `whoami` and `link`.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Call;
+use crate::decision::{Code, Effects, Refusal};
+use crate::secret::Secret;
+
+pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
+    let request = call.request();
+    let mut case = call.engine.case(&request);
+    // Someone who is about to link an old account must not be given a new one first.
+    if call.parameter("provision").is_some_and(|value| value == "false") {
+        case.effects = Effects::Forbidden;
+    }
+    let token = case.credential(&request)?.ok_or_else(|| case.missing_credentials())?;
+    let caller = case.caller(&token, &[]).await?;
+    let user = Some(caller.account.id).filter(|_| !case.seen.pending);
+    let mappings = match user {
+        Some(user) => case.ask_store(call.engine.directory.mappings(user)).await?,
+        None => Vec::new(),
+    };
+    let identities = mappings.iter().map(|m| json!({ "issuer": m.issuer, "subject": m.subject }));
+    let token = caller.bearer.as_ref().map(|bearer| &bearer.token);
+    let attributes =
+        caller.bearer.as_ref().map(|bearer| bearer.attributes.clone()).unwrap_or_default();
+    Ok(json!({
+        "user_id": user,
+        "pending": user.is_none(),
+        "email": caller.account.email,
+        "name": attributes.name,
+        "auth": caller.auth.name(),
+        "issuer": token.map(|token| &*token.identity.issuer),
+        "subject": token.map(|token| &*token.identity.subject),
+        "expires_at": token.map(|token| token.expires_at),
+        "groups": attributes.groups.as_deref().unwrap_or_default(),
+        "roles": attributes.roles.as_deref().unwrap_or_default(),
+        "scopes": attributes.scopes.as_deref().unwrap_or_default(),
+        "identities": identities.collect::<Vec<_>>(),
+    }))
+}
+
+pub async fn link(call: Arc<Call>) -> Result<Value, Refusal> {
+    #[derive(Deserialize)]
+    struct Proof {
+        account_token: Secret,
+    }
+    let request = call.request();
+    let mut case = call.engine.case(&request);
+    let token = case.credential(&request)?.ok_or_else(|| case.missing_credentials())?;
+    let proof = serde_json::from_slice::<Proof>(&call.body).ok();
+    let proof = proof.as_ref().map(|proof| proof.account_token.expose().trim());
+    let proof = proof.filter(|proof| !proof.is_empty()).ok_or_else(|| {
+        Code::InvalidRequest
+            .because(r#"Send the JSON {"account_token": "a token of the account"}."#)
+    })?;
+    let link = case.link(&token, proof).await.inspect_err(|refusal| {
+        let subject = case.seen.token.as_ref().map(|token| &*token.identity.subject);
+        if subject.is_some() {
+            tracing::warn!(subject, reason = refusal.code.name(), "linking was refused");
+        }
+    })?;
+    Ok(json!({
+        "user_id": link.account.id,
+        "email": link.account.email,
+        "issuer": &*link.identity.issuer,
+        "subject": &*link.identity.subject,
+        "linked": link.is_new,
+    }))
+}

@@ -1,0 +1,80 @@
+//! A token that has passed every check.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cache::Kept;
+use super::{Attributes, Claims, Issuer, now, profile};
+use crate::decision::Refusal;
+use crate::identity::Identity;
+use crate::secret::Digest;
+
+/// The longest that a verified token stays in the cache.
+const LONGEST_STAY: Duration = Duration::from_secs(86_400);
+
+/// Only [`Unconfirmed::confirm`] makes one.
+pub struct VerifiedToken {
+    pub issuer: Arc<Issuer>,
+    pub identity: Identity,
+    pub attributes: Arc<Attributes>,
+    pub is_service_account: bool,
+    pub token_id: Option<Box<str>>,
+    pub issued_at: Option<i64>,
+    pub expires_at: i64,
+    pub(super) digest: Digest,
+    /// The fingerprint of the key that signed it. An opaque token has none.
+    pub(super) key: Option<Digest>,
+}
+
+/// Claims that would do, if they are genuine.
+pub struct Unconfirmed<'a> {
+    issuer: &'a Arc<Issuer>,
+    claims: &'a Claims,
+    identity: Identity,
+    token_id: Option<&'a str>,
+    issued_at: Option<i64>,
+    expires_at: i64,
+}
+
+impl<'a> Unconfirmed<'a> {
+    pub(super) fn check(issuer: &'a Arc<Issuer>, claims: &'a Claims) -> Result<Self, Refusal> {
+        let config = &issuer.config;
+        claims.check_audience(config)?;
+        claims.check_client(config)?;
+        let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
+            .map_err(Refusal::invalid_token)?;
+        let expires_at = claims.check_lifetime(config, now())?;
+        let (token_id, issued_at) = (claims.text("jti")?, claims.time("iat")?);
+        Ok(Self { issuer, claims, identity, token_id, issued_at, expires_at })
+    }
+
+    /// To be called once the signature or the issuer itself has borne the claims out.
+    pub(super) fn confirm(&self, digest: Digest, key: Option<Digest>) -> Kept<Arc<VerifiedToken>> {
+        let config = &self.issuer.config;
+        let token = VerifiedToken {
+            issuer: self.issuer.clone(),
+            identity: self.identity.clone(),
+            attributes: Arc::new(Attributes::read(self.claims, &config.claims)),
+            is_service_account: profile::is_service_account(self.claims, &self.identity.subject),
+            token_id: self.token_id.map(Box::from),
+            issued_at: self.issued_at,
+            expires_at: self.expires_at,
+            digest,
+            key,
+        };
+        let stay = config.introspection.as_ref().map_or(LONGEST_STAY, |settings| settings.cache);
+        Kept { lifetime: token.remaining().min(stay), value: Arc::new(token) }
+    }
+}
+
+impl VerifiedToken {
+    pub(super) fn remaining(&self) -> Duration {
+        let seconds = self.expires_at.saturating_sub(now()).max(0).unsigned_abs();
+        Duration::from_secs(seconds) + self.issuer.config.leeway
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        let token_id = self.token_id.as_deref().unwrap_or_default();
+        size_of::<Self>() + self.identity.subject.len() + token_id.len() + self.attributes.weight()
+    }
+}
