@@ -251,3 +251,9 @@ def test_no_log_or_metric_holds_the_reana_token(bridge, user, jwt):
     for text in (bridge.envoy.log, bridge.service.log, metrics):
         assert user.token not in text
         assert KEY["REANA_SECRET_KEY"] not in text
+
+
+@pytest.mark.parametrize("path", ["/notebook/..%2fapi/x", "/apidocs", "/API/x"])
+def test_the_token_goes_to_no_other_upstream(bridge, jwt, path):
+    received = bridge.get(path, token=jwt).received
+    assert (received.upstream, received.target) == ("ui", path)

@@ -199,3 +199,14 @@ def test_rule_that_cannot_work_is_a_configuration_error(issuer, tmp_path, rule):
 
     assert done.returncode == 1
     assert "routes" in done.stdout + done.stderr
+
+
+def test_a_broad_rule_neither_shuts_the_login_nor_reopens_invenio(start_stack, issuer):
+    stack = start_stack(
+        {"issuers": [trusting(issuer)], "routes": [{"path": "/api/**"}]}
+    )
+
+    assert stack.get("/api/ping").refusal == NEEDS_USER
+    assert stack.get("/api/authz/issuers").status == 200
+    refused = stack.request("POST", "/api/register", token=issuer.token())
+    assert refused.refusal == (403, "sessions_disabled")

@@ -6,7 +6,7 @@ use clap::{ArgGroup, Subcommand};
 use super::identities::configured;
 use super::output::{self, say};
 use super::{actor, open_store};
-use crate::config::Config;
+use crate::config::{Config, Switch, UpstreamMode};
 use crate::store::Block;
 use crate::text::Shown;
 
@@ -112,6 +112,16 @@ impl Tokens {
         ensure!(!crate::token::is_jwt(jti), "give the token's `jti` claim, not the token itself");
         open_store(config).await?.revoke_token(&issuer.issuer, jti, &actor()).await?;
         say!("The token {} of {} is revoked.", Shown(jti), issuer.issuer);
+        warn_of_bridge(config);
         Ok(())
+    }
+}
+
+/// Under the bridge, whoever held a JWT could read the user's REANA token at /api/you.
+pub fn warn_of_bridge(config: &Config) {
+    let accepted = config.legacy.accept_tokens || config.legacy.gitlab != Switch::Deny;
+    if config.upstream == UpstreamMode::LegacyToken && accepted {
+        say!("Its holder may have read the user's REANA token, which still works.");
+        say!("To stop that too, run `reana-authz tokens revoke --user EMAIL`.");
     }
 }

@@ -91,6 +91,7 @@ impl Command {
                 let owners = open_store(config).await?.remove_identity(&identity, &actor()).await?;
                 ensure!(!owners.is_empty(), "there is no such mapping; see `identities list`");
                 owners.iter().for_each(|user| say!("Removed the mapping from the user {user}."));
+                super::cutoffs::warn_of_bridge(config);
             }
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use super::permit::Forward;
 use super::routes::Rule;
-use super::{Auth, Caller, Case, Code, Permit, Refusal, Request, cookies, credential};
+use super::{Auth, Caller, Case, Code, Effects, Permit, Refusal, Request, cookies, credential};
 use crate::config::{Switch, UpstreamMode};
 use crate::reana::routes::Class;
 use crate::secret::Secret;
@@ -43,13 +43,15 @@ impl Case<'_> {
         };
 
         let mut forward = Forward { tokens: own, ..Forward::default() };
+        // Tokens are for REANA's server. A path such as /x/..%2fapi goes to the UI or a notebook.
+        let to_server = request.path().starts_with("/api/");
         match config.upstream {
             UpstreamMode::Headers => {}
+            UpstreamMode::Bearer if rule.api && !to_server => {}
             UpstreamMode::Bearer => {
                 forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
             }
-            // REANA's token is for REANA's server, not for the UI or a notebook.
-            UpstreamMode::LegacyToken if !rule.api || own => {}
+            UpstreamMode::LegacyToken if !to_server || own => {}
             UpstreamMode::LegacyToken => {
                 forward.access_token = Some(self.reana_token(&caller).await?);
                 forward.gitlab = caller.auth == Auth::Gitlab;
@@ -76,6 +78,9 @@ impl Case<'_> {
             && account.tokens.is_empty()
             && bearer.token.issuer.config.provision
         {
+            if self.effects == Effects::Forbidden {
+                return Ok(Secret::new("to-be-granted"));
+            }
             let grant = directory.grant(&bearer.token.identity, cipher);
             account = self.ask_store(Box::pin(grant)).await?.unwrap_or(account);
         }

@@ -31,7 +31,7 @@ pub struct Pattern(String);
 pub struct Rule<'a> {
     pub public: bool,
     pub requirements: Vec<&'a Requirement>,
-    /// Some reading reaches REANA's API.
+    /// Some reading may reach REANA's API.
     pub api: bool,
     /// Every reading is of this class in the built-in table.
     pub class: Option<Class>,
@@ -44,7 +44,13 @@ impl<'a> Rule<'a> {
             let class = builtin::classify(reading, request, config);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
             rule.api |= builtin::is_api(reading);
-            let route = config.routes.iter().find(|route| route.covers(reading, request));
+            // "A user for everything" is not meant to shut the way to log in, or to reopen Invenio.
+            let spared = |route: &Route| {
+                matches!(class, Class::Own | Class::BrowserLogin | Class::Closed)
+                    && route.access == Access::User
+                    && route.path.is_broad()
+            };
+            let route = config.routes.iter().find(|r| r.covers(reading, request) && !spared(r));
             match (route.map_or(class.access(), |route| route.access), route) {
                 (Access::Public, _) => {}
                 (Access::User, route) => {
@@ -80,6 +86,11 @@ impl Route {
 }
 
 impl Pattern {
+    /// Whether it has a wildcard at the level of `/api/*` or above.
+    fn is_broad(&self) -> bool {
+        self.0.split('/').take(3).any(|segment| segment.starts_with('*'))
+    }
+
     pub fn parse(text: &str) -> anyhow::Result<Self> {
         let text = text.trim();
         let stem = text.strip_suffix("/**").unwrap_or(text);
