@@ -49,6 +49,8 @@ lint-scripts: ## Check the Python, shell and JavaScript
 	"$(VENV)/mypy"
 	"$(VENV)/shellcheck" scripts/install-tools .ci/run
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
-		tests/oidc/*.js scripts/js-lint/*.js
+		tests/oidc/*.js scripts/js-lint/*.js src/server/page/*.js
 	"$(JS_LINT)/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --skipLibCheck \
 		--module nodenext --typeRoots "$(JS_LINT)/node_modules/@types" tests/oidc/*.js
+	"$(JS_LINT)/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --strict --skipLibCheck \
+		--target es2022 --module es2022 src/server/page/*.js
