@@ -19,6 +19,8 @@ from keycloak import realm
 from reana_server import KEY
 from support import Stack, trusting
 
+pytest_plugins = ["keycloak"]
+
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 
 expect.set_options(timeout=30_000)
