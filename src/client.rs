@@ -61,12 +61,9 @@ impl Server {
         Ok(offers.issuers)
     }
 
-    pub async fn whoami(
-        &self,
-        token: &Secret,
-        provision: bool,
-    ) -> anyhow::Result<serde_json::Value> {
-        let url = self.url.under("api/authz/whoami").with_query(&format!("provision={provision}"));
+    /// Creates no account, so that the way to linking an old one stays open.
+    pub async fn whoami(&self, token: &Secret) -> anyhow::Result<serde_json::Value> {
+        let url = self.url.under("api/authz/whoami").with_query("provision=false");
         self.ask(self.http.get(&url).bearer_auth(token.expose())).await
     }
 

@@ -70,7 +70,7 @@ impl Login {
         keyring.make_current()?;
         drop(keyring);
         eprintln!("Logged in at {}.", Shown(&session.provider.issuer));
-        match server.whoami(&session.access_token, false).await {
+        match server.whoami(&session.access_token).await {
             Ok(account) => show_account(&account),
             Err(error) => eprintln!("REANA does not let you in yet: {error:#}"),
         }

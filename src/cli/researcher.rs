@@ -74,7 +74,7 @@ impl Command {
             }
             Self::Whoami { target, json } => {
                 let (server, token) = target.token(ENOUGH).await?;
-                let account = server.whoami(&token, true).await?;
+                let account = server.whoami(&token).await?;
                 if json { output::json(&account)? } else { show_account(&account) }
             }
             Self::Link { target, token_file } => {
@@ -174,7 +174,6 @@ pub fn show_account(account: &Value) {
             shown(&account["email"])
         );
         say!("If you have an older account, run `reana-authz link` before that.");
-        return;
     }
     let fields =
         [("Email", "email"), ("User id", "user_id"), ("Issuer", "issuer"), ("Subject", "subject")];
