@@ -18,7 +18,6 @@ use crate::identity::Directory;
 use crate::server::{self, admin, api, ext_authz};
 use crate::store::{self, Store};
 use crate::telemetry;
-use crate::token::Verifier;
 
 /// How long readiness waits for an issuer's first answer.
 const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
@@ -90,7 +89,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let store = Store::new(&config.store, Store::SERVICE_PATIENCE)?;
     let directory = Arc::new(Directory::new(store, &config));
     let app = Arc::new(App {
-        engine: Arc::new(Engine { verifier: Verifier::start(&config)?, directory, config }),
+        engine: Arc::new(Engine::start(config, directory)?),
         issuers_tried: AtomicBool::new(false),
         draining: AtomicBool::new(false),
         readiness: Notify::new(),

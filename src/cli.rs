@@ -5,6 +5,7 @@ mod cutoffs;
 mod export;
 mod identities;
 mod import;
+mod keys;
 mod legacy;
 mod login;
 mod output;
@@ -54,6 +55,9 @@ enum Command {
     /// Follow the move away from REANA's own tokens
     #[command(subcommand)]
     Legacy(Legacy),
+    /// Make signing keys for federation
+    #[command(subcommand)]
+    Keys(keys::Command),
     #[command(flatten)]
     Researcher(researcher::Command),
 }
@@ -111,6 +115,7 @@ impl Cli {
             }
             Command::Identities(command) => command.run(&config()?).await,
             Command::Researcher(command) => command.run().await,
+            Command::Keys(command) => command.run(),
             Command::Users(command) => command.run(&config()?).await,
             Command::Tokens(command) => command.run(&config()?).await,
             Command::Legacy(Legacy::Report { json }) => legacy::report(&config()?, json).await,

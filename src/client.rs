@@ -4,7 +4,7 @@ mod device;
 mod keyring;
 mod session;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use reqwest::RequestBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -12,7 +12,9 @@ use serde::de::DeserializeOwned;
 pub use self::device::{Prompt, device_login};
 pub use self::keyring::Keyring;
 pub use self::session::{Provider, Session};
-use crate::http::{Client, Reply, SafeUrl};
+use crate::federation::{ACCESS_TOKEN, TOKEN_EXCHANGE};
+use crate::http::{Client, DISCOVERY, Reply, SafeUrl};
+use crate::oauth::Tokens;
 use crate::secret::Secret;
 use crate::text::Shown;
 
@@ -75,6 +77,27 @@ impl Server {
         let request = self.http.post(&self.url.under("api/authz/link")).bearer_auth(token.expose());
         let body = serde_json::json!({ "account_token": account_token.expose() }).to_string();
         self.ask(request.header("content-type", "application/json").body(body)).await
+    }
+
+    /// Exchanges `token` for one with which its holder can act at `peer`.
+    pub async fn token_for(&self, peer: &Self, token: &Secret) -> anyhow::Result<Secret> {
+        let discovery = peer.url.under("api/authz").under(DISCOVERY);
+        let described: serde_json::Value = peer.ask(peer.http.get(&discovery)).await?;
+        let audience = described["issuer"].as_str().unwrap_or_default();
+        // Or a server could have us fetch, and hand it, a token for another.
+        ensure!(
+            SafeUrl::parse(audience)?.origin() == peer.url.origin(),
+            "{} calls itself {}; use that address as --server",
+            peer.url,
+            Shown(audience)
+        );
+        let request = self.http.post(&self.url.under("api/authz/token")).form(&[
+            ("grant_type", TOKEN_EXCHANGE),
+            ("subject_token", token.expose()),
+            ("subject_token_type", ACCESS_TOKEN),
+            ("audience", audience),
+        ]);
+        Ok(self.ask::<Tokens>(request).await?.access_token)
     }
 
     async fn ask<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {

@@ -1,5 +1,6 @@
 //! The configuration: TOML and environment variables, parsed into types that cannot be invalid.
 
+mod federation;
 mod issuer;
 mod legacy;
 mod login;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use anyhow::anyhow;
 use tracing::Level;
 
+pub use self::federation::{Federation, Outgoing, Peer};
 pub use self::issuer::{IntrospectionConfig, IssuerConfig, KeySource, ProviderConfig};
 pub use self::legacy::{Legacy, Switch};
 pub use self::login::Cookie;
@@ -36,6 +38,7 @@ pub struct Config {
     pub routes: Vec<Route>,
     pub upstream: UpstreamMode,
     pub legacy: Legacy,
+    pub federation: Option<Federation>,
     pub cookie: Option<Cookie>,
     /// The longest that one decision may take.
     pub timeout: Duration,
@@ -110,7 +113,15 @@ impl Config {
 
     /// The issuer that `issuer` is the URL, an alias or the name of.
     pub fn issuer(&self, issuer: &str) -> Option<&IssuerConfig> {
-        self.issuers.iter().find(|entry| entry.is_called(issuer) || entry.name == issuer)
+        let vouched = self.federation.iter().flat_map(|federation| &federation.vouched);
+        self.issuers
+            .iter()
+            .chain(vouched)
+            .find(|entry| entry.is_called(issuer) || entry.name == issuer)
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = &Peer> {
+        self.federation.iter().flat_map(|federation| &federation.peers)
     }
 
     fn read(root: &mut Section<'_>) -> Self {
@@ -123,13 +134,17 @@ impl Config {
             root.section("upstream").get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
         let store = StoreConfig::read(&mut root.section("store"));
         let mut cache = root.section("cache");
+        let issuers = issuers(root);
         Self {
             listen: Listen::read(&mut root.section("listen")),
             legacy: Legacy::read(&mut root.section("legacy"), upstream, &store.database),
             store,
             quota: Quota::read(&mut root.section("quota")),
-            issuers: issuers(root),
-            cookie: Cookie::read(&mut root.section("cookie")),
+            federation: root
+                .present("federation")
+                .and_then(|mut section| Federation::read(&mut section, &issuers)),
+            issuers,
+            cookie: root.present("cookie").and_then(|mut section| Cookie::read(&mut section)),
             routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
             upstream,
             timeout: root.section("decision").duration("timeout", "2s", "10ms", "1m"),

@@ -6,6 +6,7 @@ mod case;
 mod cookies;
 mod credential;
 mod cross_site;
+mod gateway;
 mod headers;
 mod linking;
 mod passage;
@@ -21,7 +22,8 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-pub use self::case::{Auth, Caller, Case, Effects, Seen};
+pub use self::case::{Auth, Bearer, Caller, Case, Effects, Seen};
+pub use self::credential::within_limit;
 pub use self::linking::Attempts;
 pub use self::permit::Permit;
 pub use self::policy::Requirement;
@@ -29,6 +31,7 @@ pub use self::refusal::{Code, Refusal};
 pub use self::request::Request;
 pub use self::routes::{Access, Pattern, Route, matches};
 use crate::config::Config;
+use crate::federation::Mint;
 use crate::identity::Directory;
 use crate::token::Verifier;
 
@@ -37,6 +40,7 @@ pub struct Engine {
     pub config: Config,
     pub verifier: Verifier,
     pub directory: Arc<Directory>,
+    pub mint: Mint,
 }
 
 pub struct Decision {
@@ -49,15 +53,28 @@ impl Decision {
         Self { verdict: Err(refusal), seen: Seen::default() }
     }
 
+    pub fn outcome(&self) -> Result<&'static str, &Refusal> {
+        self.verdict.as_ref().map(|permit| permit.reason)
+    }
+
     pub fn reason(&self) -> &'static str {
-        self.verdict.as_ref().map_or_else(|refusal| refusal.code.name(), |permit| permit.reason)
+        self.outcome().unwrap_or_else(|refusal| refusal.code.name())
     }
 }
 
 impl Engine {
+    pub fn start(config: Config, directory: Arc<Directory>) -> anyhow::Result<Self> {
+        let (verifier, mint) = (Verifier::start(&config)?, Mint::new(config.cache.tokens / 2));
+        Ok(Self { config, verifier, directory, mint })
+    }
+
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
         let mut case = self.case(request);
-        Decision { verdict: case.passage(request).await, seen: case.seen }
+        let verdict = match case.destination(request) {
+            Some(peer) => Box::pin(case.gateway(request, peer)).await,
+            None => case.passage(request).await,
+        };
+        Decision { verdict, seen: case.seen }
     }
 
     pub fn case(&self, request: &Request<'_>) -> Case<'_> {

@@ -9,6 +9,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
+/// Where an issuer describes itself, under its own URL.
+pub const DISCOVERY: &str = ".well-known/openid-configuration";
+
 const TIMEOUT: Duration = Duration::from_secs(10);
 const BODY_LIMIT: usize = 1 << 20;
 

@@ -16,6 +16,7 @@ use uuid::Uuid;
 
 pub use self::directory::Directory;
 pub use self::newcomer::{Newcomer, Person};
+pub use self::watch::SPREADING_TIME;
 use crate::secret::Secret;
 
 /// A person at an identity provider.

@@ -8,6 +8,7 @@ mod cli;
 mod client;
 mod config;
 mod decision;
+mod federation;
 mod flights;
 mod http;
 mod identity;

@@ -79,9 +79,10 @@ pub async fn post(
         && let Ok(mut denied) = reply.json::<Denied>()
     {
         // INDIGO IAM quotes the token that it refuses.
-        let secrets =
-            form.iter().map(|field| field.1).chain(client.secret.iter().map(Secret::expose));
-        for secret in secrets.filter(|value| value.len() >= 16 && !value.contains([' ', ':'])) {
+        let fields =
+            form.iter().filter(|(name, _)| name.ends_with("token") || name.contains("code"));
+        let secrets = fields.map(|field| field.1).chain(client.secret.iter().map(Secret::expose));
+        for secret in secrets.filter(|secret| !secret.is_empty()) {
             denied.error_description =
                 denied.error_description.map(|text| text.replace(secret, "…"));
         }

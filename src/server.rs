@@ -43,12 +43,16 @@ fn describe(parts: &Parts) -> Request<'_> {
         host: parts.headers.get("host").and_then(|host| host.to_str().ok()).unwrap_or_default(),
         target: parts.uri.path_and_query().map_or("", |target| target.as_str()),
         headers: headers.collect(),
+        peer: None,
         patience: None,
     }
 }
 
 fn refuse(refusal: &Refusal, request: &Request<'_>) -> Response {
-    let status = StatusCode::from_u16(refusal.code.status()).unwrap_or(StatusCode::FORBIDDEN);
-    (status, AppendHeaders(refusal.headers()), Body::from(refusal.body(&request.id())))
-        .into_response()
+    refuse_as(refusal.code.status(), refusal, &refusal.body(&request.id()))
+}
+
+fn refuse_as(status: u16, refusal: &Refusal, body: &serde_json::Value) -> Response {
+    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::FORBIDDEN);
+    (status, AppendHeaders(refusal.headers()), Body::from(body.to_string())).into_response()
 }

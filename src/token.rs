@@ -1,7 +1,7 @@
 //! Verifies tokens, and remembers the verified ones.
 
 mod attributes;
-mod cache;
+pub mod cache;
 mod calls;
 mod claims;
 mod introspection;
@@ -19,7 +19,6 @@ use std::time::{Duration, SystemTime};
 use moka::future::Cache;
 
 pub use self::attributes::{Attributes, ClaimPaths, is_entitlement, plain_group};
-pub use self::cache::ENTRY_OVERHEAD;
 use self::cache::Kept;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
@@ -64,8 +63,14 @@ impl Verifier {
                 introspection: config.introspection.as_ref().map(Introspection::new),
             }))
         };
+        let peers = config.peers().map(|peer| &peer.incoming).filter(|peer| peer.is_peer());
         Ok(Self {
-            issuers: config.issuers.iter().map(start).collect::<anyhow::Result<_>>()?,
+            issuers: config
+                .issuers
+                .iter()
+                .chain(peers)
+                .map(start)
+                .collect::<anyhow::Result<_>>()?,
             tokens: cache::new(config.cache.tokens, |token| token.weight()),
             userinfo: Userinfo::new(config.cache.tokens / 2),
         })
@@ -91,6 +96,9 @@ impl Verifier {
         token: &Arc<VerifiedToken>,
         raw: &str,
     ) -> Result<Arc<Attributes>, Refusal> {
+        if token.issuer.config.is_peer() {
+            return Ok(token.attributes.clone());
+        }
         self.userinfo.complete(token, raw).await
     }
 
@@ -107,7 +115,8 @@ impl Verifier {
     /// Waits until each issuer has been tried once, for at most `patience`.
     pub async fn first_attempts(&self, patience: Duration) {
         let all = async {
-            for issuer in &self.issuers {
+            // Two peers that start together would wait for each other.
+            for issuer in self.issuers.iter().filter(|issuer| !issuer.config.is_peer()) {
                 issuer.provider.keys.first_attempt().await;
             }
         };
@@ -181,7 +190,12 @@ impl Verifier {
     fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Refusal> {
         let named = claims.text("iss")?.ok_or_else(|| claims::missing("iss"))?;
         self.issuers.iter().find(|issuer| issuer.config.is_called(named)).ok_or_else(|| {
-            let trusted: Vec<&str> = self.issuers.iter().map(|i| &*i.config.issuer).collect();
+            let trusted: Vec<&str> = self
+                .issuers
+                .iter()
+                .filter(|i| !i.config.is_peer())
+                .map(|i| &*i.config.issuer)
+                .collect();
             Refusal::invalid_token(format!(
                 "its issuer is \"{}\", and this REANA trusts \"{}\"",
                 Shown(named),

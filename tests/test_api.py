@@ -123,6 +123,7 @@ def test_whoami_describes_the_caller(stack, issuer, subject):
     assert document == {
         "user_id": stack.get(token=token).user_id,
         "email": email_of(subject),
+        "actor": None,
         "auth": "jwt",
         "issuer": issuer.url,
         "subject": subject,
@@ -146,8 +147,12 @@ def test_whoami_can_look_without_creating(site, subject):
     user_id = site.stack.get(WHOAMI, token=token).json()["user_id"]
 
     assert user_id == site.stack.get(token=token).user_id
-    look = site.stack.get(f"{WHOAMI}?provision=false", token=token).json()
-    assert (look["pending"], look["user_id"]) == (False, user_id)
+
+    def looks_created():
+        look = site.stack.get(f"{WHOAMI}?provision=false", token=token).json()
+        return (look["pending"], look["user_id"]) == (False, user_id)
+
+    wait_until(looks_created, "the other replica to notice", timeout=2)
 
 
 @pytest.mark.parametrize("path", [WHOAMI, f"{WHOAMI}?provision=false"])

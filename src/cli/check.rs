@@ -1,19 +1,32 @@
 //! `check`: tries everything that the configuration names, and changes nothing.
 
+use std::time::Duration;
+
 use anyhow::{Context, bail, ensure};
 
 use super::output::{causes, say};
-use crate::config::{Config, Database};
+use crate::config::{Config, Database, IssuerConfig};
 use crate::secret::Secret;
 use crate::store::{self, Store};
-use crate::token::{Issuer, Verifier};
+use crate::token::Provider;
 
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     say!("ok    configuration");
-    let verifier = Verifier::start(config)?;
+    let peers = config.peers().map(|peer| ("peer", &peer.incoming));
+    let entries = config.issuers.iter().map(|issuer| ("issuer", issuer)).chain(peers);
+    let start = |(kind, entry): (_, &IssuerConfig)| {
+        Ok((kind, entry.clone(), Provider::start(&entry.name, &entry.provider)?))
+    };
+    let started: Vec<_> = entries.map(start).collect::<anyhow::Result<_>>()?;
     let mut failures = report("database", database(config).await);
-    for entry in &verifier.issuers {
-        failures += report(&format!("issuer {}", entry.config.issuer), issuer(entry).await);
+    for (kind, entry, provider) in &started {
+        let finding = if *kind == "peer" && !entry.is_peer() {
+            reachable(provider).await
+        } else {
+            issuer(entry, provider).await
+        };
+        let name = if *kind == "peer" { &*entry.name } else { &*entry.issuer };
+        failures += report(&format!("{kind} {name}"), finding);
     }
     ensure!(failures == 0, "checks failed: {failures}");
     Ok(())
@@ -61,12 +74,17 @@ async fn database(config: &Config) -> anyhow::Result<String> {
     Ok(format!("{}, {kind}{key}, {migrations}", store.place()))
 }
 
-async fn issuer(issuer: &Issuer) -> anyhow::Result<String> {
-    let keys = &issuer.provider.keys;
+/// A peer that only receives our users may have no keys.
+async fn reachable(provider: &Provider) -> anyhow::Result<String> {
+    provider.endpoints.discovery(Duration::MAX).await?;
+    Ok("it answers; its tokens are not accepted here, as it has no `vouches_for`".into())
+}
+
+async fn issuer(config: &IssuerConfig, provider: &Provider) -> anyhow::Result<String> {
+    let keys = &provider.keys;
     keys.first_attempt().await;
-    if let Some(settings) = issuer.config.introspection.as_ref().filter(|_| keys.error().is_none())
-    {
-        let answer = issuer.provider.endpoints.introspect(settings, &Secret::new("check")).await;
+    if let Some(settings) = config.introspection.as_ref().filter(|_| keys.error().is_none()) {
+        let answer = provider.endpoints.introspect(settings, &Secret::new("check")).await;
         answer.context("correct the settings under `introspection`")?;
     }
     match keys.error() {

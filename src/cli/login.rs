@@ -82,8 +82,11 @@ impl Login {
             Vec::from_iter(offers.iter().map(|offer| Shown(&offer.name).to_string())).join(", ");
         let named = |text: &str| {
             let text = text.trim().trim_end_matches('/');
+            // A URL pins the issuer: no offer can pass for it by taking it as its name.
             let is = |name: &String| name.trim_end_matches('/').eq_ignore_ascii_case(text);
-            offers.iter().position(|offer| is(&offer.name) || is(&offer.issuer))
+            offers.iter().position(|offer| {
+                is(if text.contains("://") { &offer.issuer } else { &offer.name })
+            })
         };
         let chosen = match (&self.issuer, offers.len()) {
             (_, 0) => {

@@ -47,6 +47,9 @@ pub enum Command {
         /// The account's REANA token, or a token of an identity linked to it; - for standard input
         #[arg(long, value_name = "FILE")]
         token_file: Option<PathBuf>,
+        /// Attach instead the identity that you logged in with at this other REANA
+        #[arg(long, value_name = "URL")]
+        via: Option<String>,
     },
     /// Revoke your tokens and forget them
     Logout {
@@ -77,12 +80,14 @@ impl Command {
                 let account = server.whoami(&token).await?;
                 if json { output::json(&account)? } else { show_account(&account) }
             }
-            Self::Link { target, token_file } => {
-                target.token(ENOUGH).await?;
-                let account_token = account_token(token_file.as_deref())?;
-                // Finding the old token may have taken a while.
-                let (server, token) = target.token(ENOUGH).await?;
-                let link = server.link(&token, &account_token).await?;
+            Self::Link { target, token_file, via } => {
+                let link = match via {
+                    Some(via) => {
+                        link_via(&target, &Target { server: Some(via) }, token_file.as_deref())
+                            .await?
+                    }
+                    None => link(&target, token_file.as_deref()).await?,
+                };
                 let state = if link["linked"] == true { "is now" } else { "was already" };
                 say!("Your identity {state} linked to the account {}.", shown(&link["email"]));
             }
@@ -123,6 +128,33 @@ impl Target {
     }
 }
 
+async fn link(target: &Target, token_file: Option<&Path>) -> anyhow::Result<Value> {
+    let (server, token) = target.token(ENOUGH).await?;
+    let exported =
+        exported_token(&server).filter(|exported| token_file.is_none() && *exported != token);
+    let account_token = exported.map_or_else(|| account_token(token_file), Ok)?;
+    // Finding the old token may have taken a while.
+    let (server, token) = target.token(ENOUGH).await?;
+    server.link(&token, &account_token).await
+}
+
+/// Links the identity used at `home` to the account at `target`, by way of a peer token.
+async fn link_via(
+    target: &Target,
+    home: &Target,
+    token_file: Option<&Path>,
+) -> anyhow::Result<Value> {
+    ensure!(target.url()? != home.url()?, "name the REANA that has the account with --server");
+    let (home, token) = home.token(ENOUGH).await?;
+    let (server, account_token) = match token_file {
+        Some(file) => {
+            (Server { url: target.url()?, http: home.http.clone() }, account_token(Some(file))?)
+        }
+        None => target.token(ENOUGH).await?,
+    };
+    server.link(&home.token_for(&server, &token).await?, &account_token).await
+}
+
 async fn logout(keyring: &Keyring, force: bool) -> anyhow::Result<()> {
     if !keyring.exists() {
         say!("You were not logged in at {}.", keyring.server);
@@ -149,13 +181,16 @@ async fn logout(keyring: &Keyring, force: bool) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The old token in `REANA_ACCESS_TOKEN`, unless that is meant for another server.
+fn exported_token(server: &Server) -> Option<Secret> {
+    let meant_for = std::env::var("REANA_SERVER_URL").ok();
+    let ours = meant_for.is_none_or(|url| Server::address(&url).is_ok_and(|url| url == server.url));
+    secret_from(None, "REANA_ACCESS_TOKEN").ok()?.filter(|token| ours && !is_jwt(token.expose()))
+}
+
 fn account_token(file: Option<&Path>) -> anyhow::Result<Secret> {
-    let from_input = file == Some(Path::new("-"));
-    // A JWT in the variable is most likely the new identity's own.
-    let given = if from_input { None } else { secret_from(file, "REANA_ACCESS_TOKEN")? };
-    let text = match given.filter(|token| file.is_some() || !is_jwt(token.expose())) {
-        Some(token) => return Ok(token),
-        None if file.is_some() && !from_input => String::new(),
+    let text = match file.filter(|file| *file != Path::new("-")) {
+        Some(file) => text::read(file, SMALL_FILE_MIB)?,
         None if std::io::stdin().is_terminal() => {
             eprint!("The REANA token of your existing account (it is not shown): ");
             console::Term::stderr().read_secure_line()?

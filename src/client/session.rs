@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::Offer;
-use crate::http::{Client, Reply, SafeUrl};
+use crate::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::{self, ClientId, Denied, Tokens};
 use crate::secret::{Secret, exposed};
 use crate::text::Shown;
@@ -55,7 +55,7 @@ impl Provider {
             device_authorization_endpoint: Option<String>,
             revocation_endpoint: Option<String>,
         }
-        let url = SafeUrl::parse(&offer.issuer)?.under(".well-known/openid-configuration");
+        let url = SafeUrl::parse(&offer.issuer)?.under(DISCOVERY);
         let fetch = async { Reply::to(http.get(&url)).await?.successful()?.json::<Document>() };
         let found = fetch.await.with_context(|| format!("cannot read {url}"))?;
         ensure!(

@@ -1,5 +1,6 @@
 //! One `[[issuers]]` entry.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use jsonwebtoken::Algorithm;
 use super::login::Login;
 use super::section::{Section, choice, word};
 use crate::decision::Requirement;
-use crate::http::{self, SafeUrl};
+use crate::http::{self, DISCOVERY, SafeUrl};
 use crate::oauth::ClientId;
 use crate::token::{ALGORITHMS, ClaimPaths, Profile, WILDCARD_AUDIENCES};
 
@@ -36,6 +37,8 @@ pub struct IssuerConfig {
     /// The domains whose emails may link a new identity to an existing account.
     pub link_by_email: Vec<String>,
     pub provider: ProviderConfig,
+    /// For a peer: each spelling of the issuers that it speaks for, and the one that is stored.
+    pub vouches_for: Option<HashMap<String, Arc<str>>>,
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +75,35 @@ impl IssuerConfig {
         self.introspection.as_ref().is_some_and(|settings| settings.opaque)
     }
 
+    /// An issuer for which nothing is allowed yet.
+    pub(super) fn plain(provider: ProviderConfig) -> Self {
+        let issuer = provider.spellings.first().cloned().unwrap_or_default();
+        Self {
+            issuer: issuer.as_str().into(),
+            name: issuer,
+            profile: Profile::Generic,
+            audiences: Vec::new(),
+            allow_missing_audience: false,
+            allow_wildcard_audience: false,
+            clients: None,
+            login: Login::default(),
+            introspection: None,
+            algorithms: ALGORITHMS.iter().map(|&(_, algorithm)| algorithm).collect(),
+            leeway: Duration::ZERO,
+            claims: Profile::Generic.claim_paths(&[]),
+            require: Requirement::default(),
+            provision: false,
+            trust_emails: false,
+            link_by_email: Vec::new(),
+            provider,
+            vouches_for: None,
+        }
+    }
+
+    pub fn is_peer(&self) -> bool {
+        self.vouches_for.is_some()
+    }
+
     pub fn is_called(&self, issuer: &str) -> bool {
         self.provider.spellings.iter().any(|spelling| spelling == issuer)
     }
@@ -97,9 +129,10 @@ impl IssuerConfig {
         let claims = claim_paths(&mut section.section("claims"), profile.claim_paths(&audiences));
         let client_chooses_audience = matches!(profile, Profile::Indigo | Profile::Wlcg);
         let login = Login::read(section, audiences.first().filter(|_| client_chooses_audience));
-        let introspects = section.has("introspection");
-        let introspection =
-            IntrospectionConfig::read(&mut section.section("introspection"), introspects);
+
+        let introspection = section
+            .present("introspection")
+            .and_then(|mut section| IntrospectionConfig::read(&mut section));
         let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
         let leeway = section.duration("leeway", "30s", "0s", "5m");
         let require = super::policy::requirement(&mut section.section("require"));
@@ -107,11 +140,9 @@ impl IssuerConfig {
         let trust_emails = section.flag("trust_emails");
         let link_by_email = section.filled_list("link_by_email", domain).unwrap_or_default();
 
-        let provider = provider?;
-        let issuer = provider.spellings.first()?;
+        let plain = Self::plain(provider?);
         Some(Self {
-            issuer: issuer.as_str().into(),
-            name: name.unwrap_or_else(|| issuer.clone()),
+            name: name.unwrap_or(plain.name),
             profile,
             audiences,
             allow_missing_audience,
@@ -119,23 +150,20 @@ impl IssuerConfig {
             clients,
             login,
             introspection,
-            algorithms: algorithms.unwrap_or_else(|| ALGORITHMS.iter().map(|a| a.1).collect()),
+            algorithms: algorithms.unwrap_or(plain.algorithms),
             leeway,
             claims,
             require,
             provision,
             trust_emails,
             link_by_email,
-            provider,
+            ..plain
         })
     }
 }
 
 impl IntrospectionConfig {
-    fn read(section: &mut Section<'_>, present: bool) -> Option<Self> {
-        if !present {
-            return None;
-        }
+    fn read(section: &mut Section<'_>) -> Option<Self> {
         let (id, secret) = (section.need("client_id", word), section.secret("client_secret"));
         if !section.has("client_secret") && !section.has("client_secret_file") {
             section.problem("client_secret", "missing");
@@ -150,6 +178,19 @@ impl IntrospectionConfig {
 }
 
 impl ProviderConfig {
+    /// An issuer whose keys are never needed.
+    pub(super) fn plain(issuer: String, url: &SafeUrl) -> Self {
+        Self {
+            spellings: vec![issuer],
+            discovery_url: url.under(DISCOVERY),
+            keys: KeySource::Discovery,
+            keys_refresh: Duration::MAX,
+            keys_max_stale: Duration::ZERO,
+            userinfo_url: None,
+            ca_pem: None,
+        }
+    }
+
     pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
         let issuer = section.need("issuer", issuer_url);
         let aliases = section.list("aliases", word).unwrap_or_default();
@@ -178,8 +219,7 @@ impl ProviderConfig {
         let (issuer, url) = issuer?;
         Some(Self {
             spellings: [issuer].into_iter().chain(aliases).collect(),
-            discovery_url: discovery_url
-                .unwrap_or_else(|| url.under(".well-known/openid-configuration")),
+            discovery_url: discovery_url.unwrap_or_else(|| url.under(DISCOVERY)),
             keys,
             keys_refresh,
             keys_max_stale,

@@ -32,6 +32,10 @@ pub struct Legacy {
 }
 
 impl Legacy {
+    pub fn tokens_work(&self) -> bool {
+        self.accept_tokens && self.sunset.is_none_or(|sunset| Utc::now() < sunset)
+    }
+
     pub fn how_to_log_in(&self) -> String {
         let help = self.help_url.as_ref().map(|url| format!(" See {url}")).unwrap_or_default();
         format!(

@@ -58,8 +58,7 @@ impl Cookie {
             Ok(name)
         };
         let origins = section.list("trusted_origins", |text| Ok(SafeUrl::parse(text)?.origin()));
-        let name =
-            if origins.is_some() { section.need("name", name) } else { section.get("name", name) };
+        let name = section.need("name", name);
         Some(Self { name: name?, trusted_origins: origins.unwrap_or_default() })
     }
 }

@@ -18,6 +18,9 @@ pub fn route(section: &mut Section<'_>) -> Option<Route> {
     }
     let methods = section.filled_list("methods", choice(&METHODS.map(|method| (method, method))));
     Some(Route {
+        admits_peers: section
+            .get("peers", choice(&[("allow", true), ("deny", false)]))
+            .unwrap_or(true),
         hosts: section.filled_list("host", host),
         methods: methods.map(|methods| methods.into_iter().map(String::from).collect()),
         path: section.need("path", Pattern::parse)?,
@@ -27,13 +30,16 @@ pub fn route(section: &mut Section<'_>) -> Option<Route> {
 }
 
 pub fn requirement(section: &mut Section<'_>) -> Requirement {
-    let group = |text: &str| Ok(plain_group(&word(text)?).to_owned());
     Requirement {
         groups: section.filled_list("groups", group).unwrap_or_default(),
         roles: section.filled_list("roles", word).unwrap_or_default(),
         scopes: section.filled_list("scopes", word).unwrap_or_default(),
         all: section.get("match", choice(&[("any", false), ("all", true)])).unwrap_or(false),
     }
+}
+
+pub fn group(text: &str) -> anyhow::Result<String> {
+    Ok(plain_group(&word(text)?).to_owned())
 }
 
 pub fn host(text: &str) -> anyhow::Result<String> {

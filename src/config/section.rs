@@ -52,6 +52,11 @@ impl<'a> Section<'a> {
         Self::new(self.source, self.full_name(key), self.take(key))
     }
 
+    /// A section that turns something on by being there.
+    pub fn present(&mut self, key: &str) -> Option<Self> {
+        Some(self.section(key)).filter(|_| self.has(key))
+    }
+
     pub fn sections(&mut self, key: &str) -> Vec<Self> {
         let name = self.full_name(key);
         match self.take(key).map(|node| &node.value) {

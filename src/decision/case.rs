@@ -38,6 +38,8 @@ pub struct Seen {
     pub user_id: Option<UserId>,
     /// The caller would have been given the account, had effects been allowed.
     pub pending: bool,
+    /// The peer that the caller is on the way to.
+    pub destination: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,6 +47,7 @@ pub enum Auth {
     Jwt,
     Legacy,
     Gitlab,
+    Peer,
 }
 
 impl Auth {
@@ -53,6 +56,7 @@ impl Auth {
             Self::Jwt => "jwt",
             Self::Legacy => "legacy",
             Self::Gitlab => "gitlab",
+            Self::Peer => "peer",
         }
     }
 }
@@ -70,6 +74,12 @@ pub struct Bearer {
     pub token: Arc<VerifiedToken>,
     /// The token's attributes, completed from userinfo where a requirement needed that.
     pub attributes: Arc<Attributes>,
+}
+
+impl Bearer {
+    pub fn auth(&self) -> Auth {
+        if self.token.actor().is_some() { Auth::Peer } else { Auth::Jwt }
+    }
 }
 
 impl Case<'_> {
@@ -93,7 +103,10 @@ impl Case<'_> {
             None => Box::pin(self.first_sight(token, raw)).await?,
         };
         self.check_standing(&account, token.issued_at)?;
-        Ok(Caller { account, auth: Auth::Jwt, bearer: Some(bearer) })
+        if bearer.auth() == Auth::Peer && account.id.is_admin() {
+            return Err(Code::PeerNotAllowed.because("No peer may act as the administrator."));
+        }
+        Ok(Caller { account, auth: bearer.auth(), bearer: Some(bearer) })
     }
 
     /// Whether a token is an identity provider's, and not one of REANA's own. Those never expire,
@@ -131,6 +144,9 @@ impl Case<'_> {
         self.seen.auth = Some(Auth::Jwt);
         let token = self.ask_issuer(self.engine.verifier.verify(raw)).await?;
         self.seen.token = Some(token.clone());
+        if token.actor().is_some() {
+            self.seen.auth = Some(Auth::Peer);
+        }
         if self.engine.directory.watch.is_revoked(&token) {
             return Err(revoked());
         }
@@ -237,7 +253,7 @@ impl Case<'_> {
         }
     }
 
-    async fn ask_issuer<T>(
+    pub(super) async fn ask_issuer<T>(
         &self,
         answer: impl Future<Output = Result<T, Refusal>>,
     ) -> Result<T, Refusal> {

@@ -37,10 +37,15 @@ pub fn token<'a>(
     if let (None, Some(cookie)) = (&found, cookie) {
         found = from_cookie(request, cookie)?;
     }
-    if found.as_ref().is_some_and(|token| token.len() > TOKEN_LIMIT) {
+    found.as_deref().map(within_limit).transpose()?;
+    Ok(found)
+}
+
+pub fn within_limit(token: &str) -> Result<&str, Refusal> {
+    if token.len() > TOKEN_LIMIT {
         return Err(Refusal::invalid_token("it is over the limit of 32 KiB"));
     }
-    Ok(found)
+    Ok(token)
 }
 
 /// The token of a GitLab webhook. REANA would prefer it to `token`, so the two must not differ.

@@ -39,6 +39,7 @@ pub fn describe(caller: &Caller) -> Vec<(&'static str, String)> {
     headers.add(AUTH, [caller.auth.name()]);
     headers.add(EMAIL, [caller.account.email.as_str()]);
     if let Some(Bearer { token, attributes }) = &caller.bearer {
+        headers.add(ACTOR, token.actor());
         headers.add(ISSUER, [&*token.identity.issuer]);
         headers.add(SUBJECT, [&*token.identity.subject]);
         headers.add(ROLES, attributes.roles.iter().flatten().map(|role| &**role));

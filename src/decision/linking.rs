@@ -8,9 +8,10 @@ use std::time::Duration;
 use moka::future::Cache;
 
 use super::case::Effects;
-use super::{Case, Code, Refusal};
+use super::{Auth, Caller, Case, Code, Refusal};
 use crate::identity::{Account, Identity};
 use crate::store::Linking;
+use crate::token::VerifiedToken;
 
 const FAILURES: u32 = 5;
 const WINDOW: Duration = Duration::from_secs(600);
@@ -49,16 +50,40 @@ impl Case<'_> {
             return Err(Code::TooManyAttempts
                 .because("Too many attempts to link have failed. Try again in 10 minutes."));
         }
-        let outcome = self.prove_and_link(&token.identity, account_token).await;
+        let outcome = self.prove_and_link(&token, account_token).await;
         if !outcome.as_ref().is_err_and(|refusal| refusal.code.status() != 503) {
             count.fetch_sub(1, Relaxed);
         }
         outcome
     }
 
-    async fn prove_and_link(&mut self, identity: &Identity, proof: &str) -> Result<Link, Refusal> {
+    async fn prove_and_link(
+        &mut self,
+        token: &VerifiedToken,
+        proof: &str,
+    ) -> Result<Link, Refusal> {
+        let identity = &token.identity;
         let mut owner = Case { effects: Effects::Forbidden, seen: Default::default(), ..*self };
         let account = match owner.caller(proof, &[]).await {
+            // Or a peer could tie an identity of its own choosing to the account, for good.
+            Ok(caller) if caller.auth == Auth::Peer => {
+                return Err(Code::PeerNotAllowed
+                    .because("A peer token cannot prove an account. Log in here."));
+            }
+            Ok(Caller { bearer: Some(bearer), .. }) if bearer.token.is_service_account => {
+                return Err(
+                    Code::LinkProofInvalid.because("A service account cannot prove an account.")
+                );
+            }
+            Err(_)
+                if owner.seen.auth == Some(Auth::Legacy)
+                    && !self.engine.config.legacy.tokens_work() =>
+            {
+                return Err(Code::LinkProofInvalid.because(
+                    "REANA's own tokens are no longer accepted. Give an access token of an identity \
+                     that is linked to the account, or ask your REANA administrator.",
+                ));
+            }
             Ok(caller) if !owner.seen.pending => caller.account,
             Err(refusal) if refusal.code == Code::UserBlocked || refusal.code.status() == 503 => {
                 return Err(refusal);
@@ -74,7 +99,14 @@ impl Case<'_> {
         if account.id.is_admin() {
             return Err(not_allowed("The admin account"));
         }
-        match self.ask_store(self.engine.directory.link(identity, account.id)).await? {
+        match self
+            .ask_store(self.engine.directory.link(
+                identity,
+                account.id,
+                token.signature("self-service"),
+            ))
+            .await?
+        {
             Linking::Made => Ok(Link { account, identity: identity.clone(), is_new: true }),
             Linking::Existed => Ok(Link { account, identity: identity.clone(), is_new: false }),
             Linking::Removed => Err(not_allowed("An identity that was removed from this account")),

@@ -1,10 +1,10 @@
 //! The way of a request that is bound for REANA: its rule, its credential, and what REANA gets.
 
 use super::permit::Forward;
-use super::routes::Rule;
+use super::routes::{Rule, any_reading};
 use super::{Auth, Caller, Case, Code, Effects, Permit, Refusal, Request, cookies, credential};
 use crate::config::{Switch, UpstreamMode};
-use crate::reana::routes::Class;
+use crate::reana::routes::{Class, redirects, yields_credential};
 use crate::secret::Secret;
 
 impl Case<'_> {
@@ -42,6 +42,12 @@ impl Case<'_> {
             (None, None) => return Err(self.missing_credentials()),
         };
 
+        if caller.auth == Auth::Peer && !self.admits_peer(request, &rule)? {
+            return Err(Code::PeerNotAllowed.because(
+                "This is not open to work that comes from another REANA. Log in here to do it.",
+            ));
+        }
+
         let mut forward = Forward { tokens: own, ..Forward::default() };
         // Tokens are for REANA's server. A path such as /x/..%2fapi goes to the UI or a notebook.
         let to_server = request.path().starts_with("/api/");
@@ -65,6 +71,15 @@ impl Case<'_> {
             permit.notice.clone_from(&legacy.notice);
         }
         Ok(permit)
+    }
+
+    fn admits_peer(&self, request: &Request<'_>, rule: &Rule<'_>) -> Result<bool, Refusal> {
+        let has_tokens = self.engine.directory.store.schema().tokens;
+        let bridged = self.engine.config.upstream == UpstreamMode::LegacyToken;
+        let leaks = |path: &[u8]| {
+            yields_credential(path, has_tokens) || bridged && redirects(path, request)
+        };
+        Ok(rule.admits_peers && !any_reading(request, leaks)?)
     }
 
     /// The caller's own REANA token, for a REANA that knows no other kind.

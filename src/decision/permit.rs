@@ -63,6 +63,20 @@ impl Permit {
         permit
     }
 
+    /// For a request that leaves this instance. Nothing that names a user here goes along.
+    pub(super) fn abroad(
+        reason: &'static str,
+        request: &Request<'_>,
+        forward: Forward<'_>,
+    ) -> Self {
+        let anonymous = forward.bearer.is_none();
+        let mut permit = Self::new(reason, request, None, forward, None);
+        permit.set.retain(|(name, _)| *name != "cookie");
+        let names = ["cookie", "referer"].into_iter().chain(anonymous.then_some("authorization"));
+        permit.remove.extend(names.map(Cow::Borrowed));
+        permit
+    }
+
     fn drop_reserved(&mut self, request: &Request<'_>, keep_gitlab: bool) {
         // The fixed names go whether or not we saw them, as a proxy may show us only some headers.
         let fixed = || headers::ALL.into_iter().chain([GITLAB_HEADER]);

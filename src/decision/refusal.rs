@@ -31,6 +31,8 @@ codes! {
     AmbiguousCredentials 400 "ambiguous_credentials",
     MalformedCredentials 400 "malformed_credentials",
     InvalidRequest 400 "invalid_request",
+    UnsupportedGrantType 400 "unsupported_grant_type",
+    InvalidScope 400 "invalid_scope",
     MissingCredentials 401 "missing_credentials",
     InvalidToken 401 "invalid_token",
     TokenExpired 401 "token_expired",
@@ -48,6 +50,8 @@ codes! {
     CrossSiteRequest 403 "cross_site_request",
     LinkProofInvalid 403 "link_proof_invalid",
     LinkNotAllowed 403 "link_not_allowed",
+    PeerNotAllowed 403 "peer_not_allowed",
+    UnknownPeer 403 "unknown_peer",
     NotFound 404 "not_found",
     LoginNotConfigured 404 "login_not_configured",
     MethodNotAllowed 405 "method_not_allowed",
@@ -67,6 +71,11 @@ impl Code {
 impl Refusal {
     pub fn invalid_token(why: impl std::fmt::Display) -> Self {
         Code::InvalidToken.because(format!("The access token is not valid: {why}."))
+    }
+
+    pub fn token_expired() -> Self {
+        Code::TokenExpired
+            .because("The access token has expired. Get a new one from your identity provider.")
     }
 
     pub fn issuer_unavailable() -> Self {
@@ -104,9 +113,8 @@ impl Refusal {
         headers
     }
 
-    pub fn body(&self, request_id: &str) -> String {
+    pub fn body(&self, request_id: &str) -> serde_json::Value {
         let (code, message) = (self.code.name(), &self.message);
         serde_json::json!({ "code": code, "message": message, "request_id": request_id })
-            .to_string()
     }
 }

@@ -12,6 +12,8 @@ pub struct Request<'a> {
     /// The path and the query, not decoded.
     pub target: &'a str,
     pub headers: Vec<(&'a str, &'a [u8])>,
+    /// The peer that the proxy's route leads to.
+    pub peer: Option<&'a str>,
     /// How long the proxy will wait, if it said so.
     pub patience: Option<Duration>,
 }

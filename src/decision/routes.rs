@@ -21,6 +21,7 @@ pub struct Route {
     pub path: Pattern,
     pub access: Access,
     pub require: Requirement,
+    pub admits_peers: bool,
 }
 
 /// A path whose segments may be `*`, and whose last may be `**`.
@@ -30,6 +31,7 @@ pub struct Pattern(String);
 /// What a request must satisfy, over all the readings of its path.
 pub struct Rule<'a> {
     pub public: bool,
+    pub admits_peers: bool,
     pub requirements: Vec<&'a Requirement>,
     /// Some reading may reach REANA's API.
     pub api: bool,
@@ -39,7 +41,13 @@ pub struct Rule<'a> {
 
 impl<'a> Rule<'a> {
     pub fn of(request: &Request<'_>, config: &'a Config) -> Result<Self, Refusal> {
-        let mut rule = Self { public: true, requirements: Vec::new(), api: false, class: None };
+        let mut rule = Self {
+            public: true,
+            admits_peers: true,
+            requirements: Vec::new(),
+            api: false,
+            class: None,
+        };
         for (n, reading) in path::readings(request.path())?.iter().enumerate() {
             let class = builtin::classify(reading, request, config);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
@@ -51,6 +59,7 @@ impl<'a> Rule<'a> {
                     && route.path.is_broad()
             };
             let route = config.routes.iter().find(|r| r.covers(reading, request) && !spared(r));
+            rule.admits_peers &= route.is_none_or(|route| route.admits_peers);
             match (route.map_or(class.access(), |route| route.access), route) {
                 (Access::Public, _) => {}
                 (Access::User, route) => {
@@ -71,6 +80,11 @@ impl<'a> Rule<'a> {
         }
         Ok(rule)
     }
+}
+
+/// Whether some reading of the path passes `test`.
+pub fn any_reading(request: &Request<'_>, test: impl Fn(&[u8]) -> bool) -> Result<bool, Refusal> {
+    Ok(path::readings(request.path())?.iter().any(|reading| test(reading)))
 }
 
 impl Route {

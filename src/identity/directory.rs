@@ -20,7 +20,7 @@ use crate::reana::TokenCipher;
 use crate::secret::Secret;
 use crate::store::{Found, Key, Linking, Mapping, Prospect, Store};
 use crate::telemetry::METRICS;
-use crate::token::ENTRY_OVERHEAD;
+use crate::token::cache::ENTRY_OVERHEAD;
 
 /// The most users that may be waiting for a write.
 const WRITES: usize = 256;
@@ -161,11 +161,12 @@ impl Directory {
         self: &Arc<Self>,
         identity: &Identity,
         user: UserId,
+        actor: String,
     ) -> Result<Linking, Refusal> {
         self.ensure_up()?;
         let (this, owned) = (self.clone(), identity.clone());
         let link = async move {
-            let linking = this.store.link(&owned, user).await.map_err(unavailable)?;
+            let linking = this.store.link(&owned, user, &actor).await.map_err(unavailable)?;
             this.cache.invalidate(&Key::Identity(owned)).await;
             Ok(linking)
         };

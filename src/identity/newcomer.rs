@@ -15,6 +15,8 @@ const LONGEST: usize = 255;
 pub struct Newcomer {
     pub identity: Identity,
     pub person: Person,
+    /// For the audit record.
+    pub actor: String,
     /// Absent if the issuer's users are only linked, not created.
     pub create: Option<Quota>,
     pub link_by_email: bool,
@@ -72,6 +74,7 @@ impl Newcomer {
         let domain = person.email.rsplit('@').next().unwrap_or_default();
         Ok(Self {
             identity: token.identity.clone(),
+            actor: token.signature("first-sight"),
             create: issuer.provision.then_some(config.quota),
             // Beyond ASCII, different addresses can have the same lower case.
             link_by_email: person.email.is_ascii()

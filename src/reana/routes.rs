@@ -74,3 +74,22 @@ pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
         Class::User
     }
 }
+
+/// Whether REANA would hand out something that outlasts a peer token: one of its own tokens, a
+/// webhook's secret, or a notebook with its password.
+pub fn yields_credential(path: &[u8], has_tokens: bool) -> bool {
+    let always = [
+        "/api/token",
+        "/api/gitlab/**",
+        "/api/workflows/*/open/**",
+        "/api/workflows/*/interactive-session-secret",
+    ];
+    always.iter().any(|pattern| matches(pattern, path)) || has_tokens && matches("/api/you", path)
+}
+
+/// Whether REANA would answer with a redirect, which repeats the query and the token in it.
+pub fn redirects(path: &[u8], request: &Request<'_>) -> bool {
+    let wants_slash = matches("/api/workflows/*/close", path)
+        || matches("/api/secrets", path) && !request.is("GET");
+    wants_slash && !path.ends_with(b"/") || path.windows(2).any(|pair| pair == b"//")
+}

@@ -24,6 +24,7 @@ async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
     let engine = app.engine();
     engine.verifier.measure().await;
     engine.directory.measure().await;
+    METRICS.measure_cache("peer_tokens", &engine.mint.minted).await;
     ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render())
 }
 

@@ -1,6 +1,7 @@
 //! The public endpoints, which the proxy routes here. They check credentials by themselves.
 
 mod account;
+mod exchange;
 mod login;
 
 use std::sync::Arc;
@@ -14,10 +15,11 @@ use axum::routing::{MethodFilter, MethodRouter, get, on};
 use axum::{Json, Router, middleware};
 use serde_json::Value;
 
-use super::{describe, refuse};
+use super::{describe, refuse, refuse_as};
 use crate::app::App;
 use crate::decision::{Code, Engine, Refusal, Request};
 
+const TOKEN_PATH: &str = "/api/authz/token";
 /// Room for two tokens of the greatest size.
 const BODY_LIMIT: usize = 80 * 1024;
 const BODY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
@@ -36,6 +38,12 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/api/authz/issuers", json(MethodFilter::GET, login::issuers))
         .route("/api/authz/whoami", json(MethodFilter::GET, account::whoami))
         .route("/api/authz/link", json(MethodFilter::POST, account::link))
+        .route(TOKEN_PATH, json(MethodFilter::POST, exchange::token))
+        .route("/api/authz/jwks", json(MethodFilter::GET, exchange::jwks))
+        .route(
+            "/api/authz/.well-known/openid-configuration",
+            json(MethodFilter::GET, exchange::discovery),
+        )
         .route("/api/authz", get(async || Redirect::permanent("/api/authz/")))
         .route("/api/authz/", get(login::page))
         .route(
@@ -79,14 +87,27 @@ where
         let Ok(Ok(body)) = read.await else {
             let refusal =
                 Code::InvalidRequest.because("The body must fit in 80 KiB and 10 seconds.");
-            return refuse(&refusal, &describe(&parts));
+            return answer_refusal(&refusal, &describe(&parts));
         };
         let call = Arc::new(Call { engine: app.engine(), parts, body });
         match handler(call.clone()).await {
             Ok(answer) => (StatusCode::OK, Json(answer)).into_response(),
-            Err(refusal) => refuse(&refusal, &call.request()),
+            Err(refusal) => answer_refusal(&refusal, &call.request()),
         }
     })
+}
+
+fn answer_refusal(refusal: &Refusal, request: &Request<'_>) -> Response {
+    if request.path() != TOKEN_PATH {
+        return refuse(refusal, request);
+    }
+    let (status, error) = exchange::oauth_error(refusal);
+    let mut body = refusal.body(&request.id());
+    body["error"] = error.into();
+    // RFC 6749 allows only these characters there.
+    let unfit = |c: char| !(' '..='~').contains(&c) || c == '"' || c == '\\';
+    body["error_description"] = refusal.message.replace(unfit, "'").into();
+    refuse_as(status, refusal, &body)
 }
 
 impl Call {

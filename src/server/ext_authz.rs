@@ -76,8 +76,9 @@ impl Authorization for Door {
                 Code::InvalidRequest.because("The proxy did not describe a readable HTTP request."),
             ),
         };
-        telemetry::record(&decision, began.elapsed());
-        Ok(tonic::Response::new(reply(decision, &request.unwrap_or_default())))
+        let request = request.unwrap_or_default();
+        telemetry::record(&request, &decision.seen, decision.outcome(), began);
+        Ok(tonic::Response::new(reply(decision, &request)))
     }
 }
 
@@ -85,7 +86,9 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
     fn text(bytes: &[u8]) -> Option<&str> {
         std::str::from_utf8(bytes).ok()
     }
-    let http = call.get_ref().attributes.as_ref()?.request.as_ref()?.http.as_ref()?;
+    let attributes = call.get_ref().attributes.as_ref()?;
+    let peer = attributes.context_extensions.iter().find(|entry| entry.key == "peer");
+    let http = attributes.request.as_ref()?.http.as_ref()?;
     let raw = http.header_map.iter().flat_map(|map| &map.headers);
     let mut headers = Vec::with_capacity(http.headers.len() + raw.clone().count());
     for header in http.headers.iter().chain(raw) {
@@ -98,6 +101,7 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
         host: text(&http.host)?,
         target: text(&http.path)?,
         headers,
+        peer: peer.map(|entry| text(&entry.value).unwrap_or_default()),
         patience: timeout.and_then(grpc_timeout),
     })
 }
@@ -152,7 +156,7 @@ fn deny(refusal: &Refusal, request: &Request<'_>) -> HttpResponse {
     HttpResponse::DeniedResponse(proto::DeniedHttpResponse {
         status: Some(Status { code: refusal.code.status().into() }),
         headers: refusal.headers().into_iter().map(header).collect(),
-        body: refusal.body(&request.id()).into(),
+        body: refusal.body(&request.id()).to_string().into(),
     })
 }
 

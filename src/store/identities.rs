@@ -32,14 +32,19 @@ pub enum Linking {
 }
 
 impl Store {
-    pub async fn link(&self, identity: &Identity, user: UserId) -> anyhow::Result<Linking> {
+    pub async fn link(
+        &self,
+        identity: &Identity,
+        user: UserId,
+        actor: &str,
+    ) -> anyhow::Result<Linking> {
         let mut tx = self.write("link").await?;
         let linking = match tx.find_one(identity).await? {
             Found::One(account) if account.id == user => Linking::Existed,
             Found::One(_) | Found::Several => Linking::Taken,
             Found::Nobody if tx.was_removed(user, identity).await? => Linking::Removed,
             Found::Nobody => {
-                tx.link(&[(user, identity)], "self-service").await?;
+                tx.link(&[(user, identity)], actor).await?;
                 tx.fill_idp_columns(&[(user, identity)]).await?;
                 Linking::Made
             }

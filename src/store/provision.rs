@@ -11,8 +11,6 @@ use crate::config::Quota;
 use crate::identity::{Account, Identity, Newcomer, Person, UserId};
 use crate::telemetry::METRICS;
 
-const ACTOR: &str = "first-sight";
-
 /// What becomes of a newcomer.
 #[derive(Clone)]
 pub enum Prospect {
@@ -34,25 +32,25 @@ impl Store {
     }
 
     pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
-        let Newcomer { identity, person, create, cipher, .. } = newcomer;
+        let Newcomer { identity, person, actor, create, cipher, .. } = newcomer;
         let mut tx = self.write("provision").await?;
-        let (user, actor) = match (tx.prospect(newcomer).await?, create) {
+        let (user, actor, created) = match (tx.prospect(newcomer).await?, create) {
             (Prospect::Create, Some(quota)) => {
-                let user = tx.insert_user(person, ACTOR).await?;
+                let user = tx.insert_user(person, actor).await?;
                 tx.insert_quotas(user, quota).await?;
                 if let Some(cipher) = cipher {
                     tx.insert_token(user, cipher).await?;
                 }
-                (user, ACTOR)
+                (user, actor.as_str(), 1)
             }
-            (Prospect::Link(account), _) => (account.id, "verified-email"),
+            (Prospect::Link(account), _) => (account.id, "verified-email", 0),
             (settled, _) => return tx.commit().await.map(|()| settled),
         };
         tx.link(&[(user, identity)], actor).await?;
         tx.fill_idp_columns(&[(user, identity)]).await?;
         let found = tx.find_one(identity).await?;
         tx.commit().await?;
-        METRICS.users_provisioned.inc_by((actor == ACTOR).into());
+        METRICS.users_provisioned.inc_by(created);
         Ok(Prospect::Known(found))
     }
 }

@@ -34,6 +34,8 @@ pub struct Metrics {
     pub store_up: IntGauge,
     pub users_provisioned: IntCounter,
     pub users: IntGaugeVec,
+    pub peer_requests: IntCounterVec,
+    pub peer_tokens_minted: IntCounterVec,
     pub legacy_users: IntGaugeVec,
 }
 
@@ -101,6 +103,16 @@ impl Metrics {
                 "legacy_users",
                 "Users of legacy tokens in 30 days.",
                 &["auth"],
+            ),
+            peer_requests: new.counters(
+                "peer_requests_total",
+                "Requests from and to peers.",
+                &["peer", "direction", "verdict"],
+            ),
+            peer_tokens_minted: new.counters(
+                "peer_tokens_minted_total",
+                "Peer tokens signed.",
+                &["peer"],
             ),
             registry: new.0,
         }

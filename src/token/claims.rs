@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use crate::config::IssuerConfig;
-use crate::decision::{Code, Refusal};
+use crate::decision::Refusal;
 use crate::text::Shown;
 
 /// The audiences that mean "every service", in the WLCG and SciTokens profiles.
@@ -104,8 +104,7 @@ impl Claims {
 
 pub fn check_expiry(expires_at: i64, issuer: &IssuerConfig, now: i64) -> Result<(), Refusal> {
     if now - issuer.leeway.as_secs() as i64 >= expires_at {
-        return Err(Code::TokenExpired
-            .because("The access token has expired. Get a new one from your identity provider."));
+        return Err(Refusal::token_expired());
     }
     Ok(())
 }

@@ -14,7 +14,9 @@ use crate::config::IntrospectionConfig;
 use crate::decision::Refusal;
 use crate::secret::{Digest, Secret};
 
+const FAMILIAR_BYTES: u64 = 16 << 20;
 const REFUSALS_BYTES: u64 = 1 << 20;
+const FAMILIAR_FOR: Duration = Duration::from_secs(3600);
 /// How long an outage is remembered, so that retries do not reach the issuer.
 const PAUSE: Duration = Duration::from_secs(2);
 
@@ -24,6 +26,8 @@ pub struct Introspection {
     /// Anyone can cause these, so they have a smaller budget of their own.
     opaque: Calls<Arc<VerifiedToken>>,
     refusals: Cache<Digest, Kept<Refusal>>,
+    /// Opaque tokens that were active once. A flood of others does not hold up their next check.
+    familiar: Cache<Digest, Kept<()>>,
 }
 
 pub struct Question {
@@ -40,6 +44,7 @@ impl Introspection {
             config: config.clone(),
             signed: Calls::per_second(200),
             opaque: Calls::per_second(50),
+            familiar: cache::new(FAMILIAR_BYTES, |()| 0),
             refusals: cache::new(REFUSALS_BYTES, |refusal| refusal.message.len()),
         }
     }
@@ -54,13 +59,18 @@ impl Introspection {
         if let Some(refusal) = self.refusals.get(&digest).await {
             return Err(refusal.value);
         }
-        let calls = if question.signed.is_some() { &self.signed } else { &self.opaque };
+        let (opaque, familiar) = (question.signed.is_none(), self.familiar.clone());
+        let calls =
+            if opaque && !familiar.contains_key(&digest) { &self.opaque } else { &self.signed };
         let (config, tokens, refusals) =
             (self.config.clone(), tokens.clone(), self.refusals.clone());
         let call = async move {
             match question.answer(&config).await {
                 Ok(kept) => {
                     tokens.insert(digest, kept.clone()).await;
+                    if opaque {
+                        familiar.insert(digest, Kept { value: (), lifetime: FAMILIAR_FOR }).await;
+                    }
                     Ok(kept.value)
                 }
                 Err(refusal) => {

@@ -4,6 +4,7 @@ use super::claims::missing;
 use super::{ClaimPaths, Claims};
 use crate::config::IssuerConfig;
 use crate::decision::Refusal;
+use crate::federation;
 use crate::text::Shown;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +69,14 @@ pub fn check_kind(
         |kind: &str| Err(Refusal::invalid_token(format!("it is {kind}; send an access token")));
     let media_type = media_type.unwrap_or("jwt").to_lowercase();
     let media_type = media_type.trim_start_matches("application/");
+    if issuer.is_peer() {
+        let genuine = media_type == federation::MEDIA_TYPE;
+        return if genuine {
+            Ok(())
+        } else {
+            Err(Refusal::invalid_token("it is not a peer token"))
+        };
+    }
     let kind = claims.text("typ")?;
     if claims.has("cnf") {
         return other("bound to its sender (`cnf`), which cannot be checked here");

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::cache::Kept;
 use super::{Attributes, Claims, Issuer, now, profile};
 use crate::decision::Refusal;
+use crate::federation::Original;
 use crate::identity::Identity;
 use crate::secret::Digest;
 
@@ -15,13 +16,14 @@ const LONGEST_STAY: Duration = Duration::from_secs(86_400);
 /// Only [`Unconfirmed::confirm`] makes one.
 pub struct VerifiedToken {
     pub issuer: Arc<Issuer>,
+    /// This and the next four are of the original token, if a peer issued this one.
     pub identity: Identity,
     pub attributes: Arc<Attributes>,
     pub is_service_account: bool,
     pub token_id: Option<Box<str>>,
     pub issued_at: Option<i64>,
     pub expires_at: i64,
-    pub(super) digest: Digest,
+    pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
     pub(super) key: Option<Digest>,
 }
@@ -30,9 +32,7 @@ pub struct VerifiedToken {
 pub struct Unconfirmed<'a> {
     issuer: &'a Arc<Issuer>,
     claims: &'a Claims,
-    identity: Identity,
-    token_id: Option<&'a str>,
-    issued_at: Option<i64>,
+    original: Original,
     expires_at: i64,
 }
 
@@ -41,11 +41,20 @@ impl<'a> Unconfirmed<'a> {
         let config = &issuer.config;
         claims.check_audience(config)?;
         claims.check_client(config)?;
-        let identity = Identity::new(config.issuer.clone(), profile::subject(claims, config)?)
-            .map_err(Refusal::invalid_token)?;
-        let expires_at = claims.check_lifetime(config, now())?;
-        let (token_id, issued_at) = (claims.text("jti")?, claims.time("iat")?);
-        Ok(Self { issuer, claims, identity, token_id, issued_at, expires_at })
+        let original = match &config.vouches_for {
+            Some(issuers) => Original::read(claims, issuers)?,
+            None => {
+                let subject = profile::subject(claims, config)?;
+                Original {
+                    identity: Identity::new(config.issuer.clone(), subject)
+                        .map_err(Refusal::invalid_token)?,
+                    token_id: claims.text("jti")?.map(String::from),
+                    issued_at: claims.time("iat")?,
+                    is_service_account: profile::is_service_account(claims, subject),
+                }
+            }
+        };
+        Ok(Self { issuer, claims, original, expires_at: claims.check_lifetime(config, now())? })
     }
 
     /// To be called once the signature or the issuer itself has borne the claims out.
@@ -53,11 +62,11 @@ impl<'a> Unconfirmed<'a> {
         let config = &self.issuer.config;
         let token = VerifiedToken {
             issuer: self.issuer.clone(),
-            identity: self.identity.clone(),
+            identity: self.original.identity.clone(),
             attributes: Arc::new(Attributes::read(self.claims, &config.claims)),
-            is_service_account: profile::is_service_account(self.claims, &self.identity.subject),
-            token_id: self.token_id.map(Box::from),
-            issued_at: self.issued_at,
+            is_service_account: self.original.is_service_account,
+            token_id: self.original.token_id.as_deref().map(Box::from),
+            issued_at: self.original.issued_at,
             expires_at: self.expires_at,
             digest,
             key,
@@ -68,6 +77,16 @@ impl<'a> Unconfirmed<'a> {
 }
 
 impl VerifiedToken {
+    /// The name of the peer that acts for the user.
+    pub fn actor(&self) -> Option<&str> {
+        Some(self.issuer.config.name.as_str()).filter(|_| self.issuer.config.is_peer())
+    }
+
+    /// Who to record as having made a change by way of this token.
+    pub fn signature(&self, way: &str) -> String {
+        self.actor().map_or(way.into(), |peer| format!("{way} via {peer}"))
+    }
+
     pub(super) fn remaining(&self) -> Duration {
         let seconds = self.expires_at.saturating_sub(now()).max(0).unsigned_abs();
         Duration::from_secs(seconds) + self.issuer.config.leeway

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::Call;
 use crate::decision::{Code, Effects, Refusal};
+use crate::identity::SPREADING_TIME;
 use crate::secret::Secret;
 
 pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
@@ -33,6 +34,7 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
         "email": caller.account.email,
         "name": attributes.name,
         "auth": caller.auth.name(),
+        "actor": token.and_then(|token| token.actor()),
         "issuer": token.map(|token| &*token.identity.issuer),
         "subject": token.map(|token| &*token.identity.subject),
         "expires_at": token.map(|token| token.expires_at),
@@ -63,6 +65,10 @@ pub async fn link(call: Arc<Call>) -> Result<Value, Refusal> {
             tracing::warn!(subject, reason = refusal.code.name(), "linking was refused");
         }
     })?;
+    if link.is_new {
+        // The caller's next request may go to a replica that remembers them as unknown.
+        tokio::time::sleep(SPREADING_TIME).await;
+    }
     Ok(json!({
         "user_id": link.account.id,
         "email": link.account.email,

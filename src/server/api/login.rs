@@ -43,8 +43,11 @@ pub async fn discovery(call: Arc<Call>) -> Result<Value, Refusal> {
     })?;
     let found = discovered(issuer, Instant::now() + call.engine.config.timeout).await;
     let found = found.ok_or_else(Refusal::issuer_unavailable)?;
+    let is_safe = |name: &&str| {
+        !name.ends_with("_endpoint") && *name != "jwks_uri" || found.url(name).is_ok()
+    };
     let copy = |name: &str| Some((name.to_owned(), found.fields.get(name)?.clone()));
-    let mut document: Map<_, _> = FIELDS.into_iter().filter_map(copy).collect();
+    let mut document: Map<_, _> = FIELDS.into_iter().filter(is_safe).filter_map(copy).collect();
     document.insert("reana_cli_client_id".into(), json!(issuer.config.login.cli_client_id));
     document.insert("reana_client_id".into(), json!(issuer.config.login.web_client_id));
     Ok(document.into())

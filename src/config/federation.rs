@@ -1,0 +1,154 @@
+//! The `[federation]` section: this instance's keys, and its peers.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use super::issuer::issuer_url;
+use super::policy::{group, host, requirement};
+use super::section::{Section, choice, parse_file, word};
+use super::{IssuerConfig, ProviderConfig};
+use crate::decision::Requirement;
+use crate::federation::SigningKey;
+use crate::http::SafeUrl;
+
+#[derive(Debug)]
+pub struct Federation {
+    pub issuer: String,
+    pub url: SafeUrl,
+    /// The first signs. All are published.
+    pub signing_keys: Vec<SigningKey>,
+    pub token_lifetime: Duration,
+    pub peers: Vec<Peer>,
+    /// The issuers that peers speak for and that are not trusted directly.
+    pub vouched: Vec<IssuerConfig>,
+}
+
+#[derive(Debug)]
+pub struct Peer {
+    /// The peer as an issuer of tokens for us.
+    pub incoming: IssuerConfig,
+    /// Absent if nobody is sent there.
+    pub outgoing: Option<Outgoing>,
+    pub hosts: Vec<String>,
+}
+
+/// Who may go to a peer, and what it is told of them.
+#[derive(Debug)]
+pub struct Outgoing {
+    pub require: Requirement,
+    pub groups: Vec<String>,
+    pub roles: Vec<String>,
+    pub scopes: Vec<String>,
+    pub claims: Vec<&'static str>,
+}
+
+impl Federation {
+    /// The peer with this name or issuer.
+    pub fn peer(&self, name: &str) -> Option<&Peer> {
+        self.peers.iter().find(|peer| peer.name() == name || peer.incoming.is_called(name))
+    }
+
+    pub(super) fn read(section: &mut Section<'_>, issuers: &[IssuerConfig]) -> Option<Self> {
+        let own = section.need("issuer", issuer_url);
+        let own_name = own.as_ref().map(|(name, _)| name.clone()).unwrap_or_default();
+        if issuers.iter().any(|issuer| issuer.is_called(&own_name)) {
+            section.problem("issuer", "this is under [[issuers]] too");
+        }
+        let folder = section.folder();
+        let key = |path: &str| parse_file(&folder.join(path.trim()), SigningKey::parse);
+        let signing_keys = section.list("signing_keys", key).unwrap_or_default();
+        let token_lifetime = section.duration("token_lifetime", "5m", "2s", "1h");
+
+        let mut taken: HashSet<String> =
+            issuers.iter().flat_map(names).chain([own_name.clone()]).collect();
+        let (mut peers, mut vouched) = (Vec::new(), Vec::new());
+        for mut entry in section.sections("peers") {
+            let vouches_for = entry.filled_list("vouches_for", issuer_url).unwrap_or_default();
+            let Some(mut peer) = Peer::read(&mut entry, &own_name, !signing_keys.is_empty()) else {
+                continue;
+            };
+            for name in names(&peer.incoming).chain(peer.hosts.clone()).collect::<HashSet<_>>() {
+                if !taken.insert(name.clone()) {
+                    entry.problem(
+                        "name",
+                        format!("\"{name}\" is taken by an issuer, a peer or this instance"),
+                    );
+                }
+            }
+            if vouches_for.is_empty() && peer.outgoing.is_none() && !section.has("signing_keys") {
+                entry.problem(
+                    "vouches_for",
+                    "missing; without it or `signing_keys` this peer has no use",
+                );
+            }
+            for (name, url) in vouches_for {
+                // One link serves both kinds of trust, so both must store the same spelling.
+                let known =
+                    issuers.iter().chain(&vouched).find(|issuer| issuer.is_called(&name)).cloned();
+                let known = known.unwrap_or_else(|| {
+                    let issuer = IssuerConfig::plain(ProviderConfig::plain(name, &url));
+                    vouched.push(issuer.clone());
+                    issuer
+                });
+                let spellings =
+                    known.provider.spellings.into_iter().map(|name| (name, known.issuer.clone()));
+                peer.incoming.vouches_for.get_or_insert_default().extend(spellings);
+            }
+            peers.push(peer);
+        }
+        let (issuer, url) = own?;
+        Some(Self { issuer, url, signing_keys, token_lifetime, peers, vouched })
+    }
+}
+
+impl Peer {
+    pub fn name(&self) -> &str {
+        &self.incoming.name
+    }
+
+    fn read(section: &mut Section<'_>, own_issuer: &str, can_sign: bool) -> Option<Self> {
+        let name = section.need("name", |text| {
+            let plain =
+                text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+            ensure!(plain && text.len() <= 64, "use up to 64 letters, digits, -, _ and .");
+            word(text)
+        });
+        let provider = ProviderConfig::read(section);
+        let both_ways = requirement(&mut section.section("require"));
+        let mut one_way = |key| {
+            let own = requirement(&mut section.section(key));
+            if section.has(key) { own } else { both_ways.clone() }
+        };
+        let (require_incoming, require) =
+            (one_way("require_incoming"), one_way("require_outgoing"));
+        let mut share = section.section("share");
+        let claims = ["email", "name", "preferred_username"].map(|claim| (claim, claim));
+        let outgoing = Outgoing {
+            require,
+            groups: share.list("groups", group).unwrap_or_default(),
+            roles: share.list("roles", word).unwrap_or_default(),
+            scopes: share.list("scopes", word).unwrap_or_default(),
+            claims: share.list("claims", choice(&claims)).unwrap_or_default(),
+        };
+        let sends = section.flag("outgoing") || !section.has("outgoing");
+        let hosts = section.list("hosts", host).unwrap_or_default();
+        let leeway = section.duration("leeway", "30s", "0s", "5m");
+        let (provision, trust_emails) = (section.flag("provision"), section.flag("trust_emails"));
+        let incoming = IssuerConfig {
+            name: name?,
+            audiences: vec![own_issuer.into()],
+            leeway,
+            require: require_incoming,
+            provision,
+            trust_emails,
+            ..IssuerConfig::plain(provider?)
+        };
+        Some(Self { incoming, outgoing: (sends && can_sign).then_some(outgoing), hosts })
+    }
+}
+
+fn names(issuer: &IssuerConfig) -> impl Iterator<Item = String> {
+    issuer.provider.spellings.iter().chain([&issuer.name]).cloned()
+}
