@@ -20,6 +20,7 @@ class Envoy:
     """Asks `replicas` about each request for the ports `server` and `ui`.
 
     Only addresses differ from the shipped file, unless `edit` changes more.
+    `port` is for when others must know it beforehand.
     """
 
     process: Process
@@ -32,8 +33,9 @@ class Envoy:
         server: int,
         ui: int,
         edit: Edit | None = None,
+        port: int = 0,
     ) -> None:
-        self.port = free_port()
+        self.port = port or free_port()
         self.admin_port = free_port()
         self.url = f"http://{LOOPBACK}:{self.port}"
         self._config_file = directory / "envoy.json"
@@ -44,15 +46,21 @@ class Envoy:
             "reana_ui": [ui],
         }
         config = yaml.safe_load(CONFIG.read_text())
-        config["admin"]["address"] = _address(self.admin_port)
+        config["admin"]["address"] = address(self.admin_port)
         (listener,) = config["static_resources"]["listeners"]
-        listener["address"] = _address(self.port)
+        listener["address"] = address(self.port)
         for cluster in config["static_resources"]["clusters"]:
             (locality,) = cluster["load_assignment"]["endpoints"]
             locality["lb_endpoints"] = [
-                {"endpoint": {"address": _address(port)}}
-                for port in ports[cluster["name"]]
+                {"endpoint": {"address": address(each)}}
+                for each in ports[cluster["name"]]
             ]
+            if cluster["name"] == "authz_api":
+                for entry, replica in zip(
+                    locality["lb_endpoints"], replicas, strict=True
+                ):
+                    check = {"port_value": replica.admin_port}
+                    entry["endpoint"]["health_check_config"] = check
         if edit:
             edit(config)
         self._config_file.write_text(json.dumps(config))
@@ -92,5 +100,5 @@ class Envoy:
         return listening(self.port) and local_get(self.admin_port, "/ready").ok
 
 
-def _address(port: int) -> dict[str, Any]:
+def address(port: int) -> dict[str, Any]:
     return {"socket_address": {"address": LOOPBACK, "port_value": port}}

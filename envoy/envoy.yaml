@@ -167,7 +167,7 @@ static_resources:
                           # Envoy also takes max_interval as the time limit of each attempt,
                           # so it must not be below `timeout`.
                           retry_back_off: { base_interval: 0.01s, max_interval: 3s }
-                          retry_host_predicate:
+                          retry_host_predicate: &another_replica
                             - name: envoy.retry_host_predicates.previous_hosts
                               typed_config:
                                 "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
@@ -183,9 +183,17 @@ static_resources:
                       domains: ["*"]
                       routes:
                         - match: { path_separated_prefix: /api/authz }
-                          route: { cluster: authz_api }
+                          route: &authz_api
+                            cluster: authz_api
+                            # Its requests are safe to repeat. Without this, a replica that
+                            # dies fails logins, and peers that are fetching our keys.
+                            retry_policy:
+                              retry_on: connect-failure,reset
+                              num_retries: 2
+                              retry_host_predicate: *another_replica
+                              host_selection_retry_max_attempts: 3
                         - match: { path: /api/.well-known/openid-configuration }
-                          route: { cluster: authz_api }
+                          route: *authz_api
                         # What REANA 0.9 answers with a redirect to itself: its two routes that
                         # end in a slash, and doubled slashes, which only get there encoded.
                         # A REANA that forces HTTPS redirects everything that is not marked
@@ -257,6 +265,21 @@ static_resources:
               - endpoint:
                   address:
                     socket_address: { address: reana-authz, port_value: 9002 }
+                  # `listen.admin`.
+                  health_check_config: { port_value: 9003 }
+      # Keeps requests from a replica that is starting or stopping. If no replica
+      # passes, as when that port cannot be reached, all are asked.
+      health_checks:
+        - http_health_check: { path: /readyz, host: reana-authz }
+          timeout: 1s
+          interval: 1s
+          no_traffic_interval: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+      common_lb_config:
+        healthy_panic_threshold: { value: 1 }
+      circuit_breakers:
+        thresholds: [{ max_retries: 1024 }]
 
     - name: reana_server
       type: STRICT_DNS
