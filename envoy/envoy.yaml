@@ -242,7 +242,9 @@ static_resources:
           no_traffic_interval: 1s
           unhealthy_threshold: 2
           healthy_threshold: 1
-      common_lb_config:
+      common_lb_config: &by_health
+        # By default, a change of health takes up to a second more to count.
+        update_merge_window: 0s
         # Ask unhealthy replicas only when there is no other. They may still know
         # the user, and otherwise they say what is wrong.
         healthy_panic_threshold: { value: 1 }
@@ -276,8 +278,7 @@ static_resources:
           no_traffic_interval: 1s
           unhealthy_threshold: 2
           healthy_threshold: 1
-      common_lb_config:
-        healthy_panic_threshold: { value: 1 }
+      common_lb_config: *by_health
       circuit_breakers:
         thresholds: [{ max_retries: 1024 }]
 
