@@ -7,12 +7,12 @@ export REANA_AUTHZ_TOOLS
 VENV := $(REANA_AUTHZ_TOOLS)/venv/bin
 JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
 
-.PHONY: help build demo test test-unit test-black-box lint lint-rust lint-scripts
+.PHONY: help build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-17s%s\n", $$1, $$2 }' Makefile
 
 build: ## Build the debug binary
 ifndef REANA_AUTHZ_BIN
@@ -23,6 +23,10 @@ endif
 demo: build ## Run the service behind Envoy, until Ctrl-C
 	@scripts/install-tools demo
 	@"$(VENV)/python" -m devkit.demo
+
+demo-federation: build ## Run two instances with a gateway between them, until Ctrl-C
+	@scripts/install-tools demo
+	@"$(VENV)/python" -m devkit.demo_federation
 
 test: test-unit test-black-box ## Run all tests
 

@@ -65,7 +65,7 @@ class Process:
         env: Mapping[str, str] | None = None,
         cwd: Path | None = None,
     ) -> None:
-        self._name = Path(command[0]).name
+        self.name = Path(command[0]).name
         self._log_file = log_file
         with log_file.open("ab") as log:
             self._child = subprocess.Popen(
@@ -102,7 +102,7 @@ class Process:
         try:
             wait_until(lambda: not self.running or condition(), what, timeout)
             if not self.running:
-                raise RuntimeError(f"{self._name} exited with {self.wait()}")
+                raise RuntimeError(f"{self.name} exited with {self.wait()}")
         except BaseException as error:
             self.stop()
             error.add_note(self.log[-4000:])
