@@ -17,14 +17,30 @@ def offering(issuer, **settings):
 
 
 class Terminal:
-    def __init__(self, home):
-        self.env = {"HOME": str(home), "XDG_CONFIG_HOME": str(home / ".config")}
+    def __init__(self, home, **env):
+        self.home = home
+        self.env = {"HOME": str(home), "XDG_CONFIG_HOME": str(home / ".config"), **env}
         self.folder = home / ".config" / "reana-authz"
 
     def run(self, *arguments, status=0, stdin="", **env):
         done = run(*arguments, env={**self.env, **env}, stdin=stdin)
         assert done.returncode == status, done.stdout + done.stderr
         return done
+
+    def program(self, *command, **env):
+        """The output of another program, which has to work."""
+        done = subprocess.run(
+            command,
+            env=environment({**self.env, **env}),
+            cwd=self.home,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=60,
+            check=False,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
 
     def fail(self, *arguments, **options):
         """The message of a command that has to fail and print nothing else."""

@@ -3,7 +3,7 @@
 import json
 import re
 import shutil
-import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,50 +14,32 @@ from devkit.process import LOOPBACK, Process, wait_until
 from devkit.service import environment
 from keycloak import add_service_account, realm
 from reana_server import ReanaServer, seen
+from terminal import Terminal
 
 pytest_plugins = ["keycloak"]
 
 # Longer than the realm's tokens last, so that each call refreshes.
-REFRESH = ("token", "--min-validity", "1h")
+REFRESH = ("--min-validity", "1h")
 
 
-class Terminal:
-    """A researcher's shell, with a home of its own, that trusts Keycloak's CA."""
+class KeycloakTerminal(Terminal):
+    """Trusts Keycloak's CA, and follows its links."""
 
     def __init__(self, keycloak, home):
         home.mkdir(exist_ok=True)
+        super().__init__(
+            home,
+            REANA_SERVER_CA_CERTS=str(keycloak.ca_file),
+            BROWSER="true",  # The test follows the link itself.
+            PYTHONUNBUFFERED="1",
+        )
         self.keycloak = keycloak
-        self.home = home
-        self.env = environment(
-            {
-                "HOME": str(home),
-                "XDG_CONFIG_HOME": str(home / ".config"),
-                "REANA_SERVER_CA_CERTS": str(keycloak.ca_file),
-                "BROWSER": "true",  # The test follows the link itself.
-                "PYTHONUNBUFFERED": "1",
-            }
-        )
-
-    def run(self, *command, status=0, **env):
-        done = subprocess.run(
-            command,
-            env={**self.env, **env},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=60,
-            check=False,
-        )
-        assert done.returncode == status, done.stdout + done.stderr
-        return (done.stderr if status else done.stdout).strip()
-
-    def authz(self, *arguments, **options):
-        return self.run(tools.binary(), *arguments, **options)
 
     def log_in(self, user, *command):
         """Run a login, and follow its link as the user. Returns that link."""
         link = re.compile(rf"({re.escape(self.keycloak.url)}/\S+)\s")
-        with Process(command, self.home / "login.log", env=self.env) as login:
+        env = environment(self.env)
+        with Process(command, self.home / "login.log", env=env) as login:
             login.wait_for(lambda: link.search(login.log), "the link", timeout=60)
             shown = link.search(login.log)[1]
             end = self.keycloak.approve(shown, user)
@@ -70,7 +52,7 @@ class Terminal:
     def copy(self):
         """Another terminal with the credentials as they are now."""
         home = shutil.copytree(self.home, self.home.with_name("copy"))
-        return Terminal(self.keycloak, home)
+        return KeycloakTerminal(self.keycloak, home)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +74,7 @@ def user(keycloak):
 
 @pytest.fixture
 def terminal(keycloak, tmp_path):
-    return Terminal(keycloak, tmp_path / "home")
+    return KeycloakTerminal(keycloak, tmp_path / "home")
 
 
 @pytest.fixture
@@ -114,60 +96,63 @@ def test_reana_client_logs_in_then_pings_and_lists(
     link = terminal.log_in(user, client, "login", "--server", front.envoy.url, *options)
 
     assert page in link
-    assert user.email in terminal.run(client, "ping")
-    (workflow,) = json.loads(terminal.run(client, "list", "--json"))
+    assert user.email in terminal.program(client, "ping")
+    (workflow,) = json.loads(terminal.program(client, "list", "--json"))
     assert workflow["name"] == f"analysis-of-{user.username}"
 
 
 def test_token_of_a_login_serves_the_released_reana_client(logged_in, front, user):
     settings = {
         "REANA_SERVER_URL": front.envoy.url,
-        "REANA_ACCESS_TOKEN": logged_in.authz("token"),
+        "REANA_ACCESS_TOKEN": logged_in.token(),
     }
 
-    assert user.email in logged_in.run(tools.reana_client(), "ping", **settings)
-    me = json.loads(logged_in.authz("whoami", "--json"))
+    assert user.email in logged_in.program(tools.reana_client(), "ping", **settings)
+    me = logged_in.whoami()
     assert (me["email"], me["subject"]) == (user.email, user.id)
 
 
 def test_concurrent_refreshes_keep_up_with_rotation(logged_in, front, user):
     stale = logged_in.copy()
-    first = logged_in.authz("token")
+    first = logged_in.token()
+    # Keycloak tells an old refresh token from a new one by whole seconds.
+    second = int(time.time())
+    wait_until(lambda: time.time() >= second + 1, "the next second")
 
     with ThreadPoolExecutor(4) as pool:
-        tokens = list(pool.map(lambda _: logged_in.authz(*REFRESH), range(4)))
-    last = logged_in.authz(*REFRESH)
+        tokens = list(pool.map(lambda _: logged_in.token(*REFRESH), range(4)))
+    last = logged_in.token(*REFRESH)
 
     assert first not in tokens
     assert last not in tokens
     for token in (*tokens, last):
         assert seen(front.get(token=token))["user"] == user.email
-    assert "login" in stale.authz(*REFRESH, status=1)
+    assert "login" in stale.fail("token", *REFRESH)
 
 
 def test_logout_revokes_the_refresh_token(logged_in):
     kept = logged_in.copy()
 
-    logged_in.authz("logout")
+    logged_in.run("logout")
 
-    assert "login" in logged_in.authz("token", status=1)
-    assert "login" in kept.authz(*REFRESH, status=1)
+    assert "login" in logged_in.fail("token")
+    assert "login" in kept.fail("token", *REFRESH)
 
 
 def test_disabled_user_gets_no_new_token(logged_in, keycloak, user):
-    logged_in.authz(*REFRESH)
+    logged_in.token(*REFRESH)
 
     keycloak.admin("PUT", f"/users/{user.id}", {"enabled": False})
 
-    assert "login" in logged_in.authz(*REFRESH, status=1)
+    assert "login" in logged_in.fail("token", *REFRESH)
 
 
 def test_service_account_works_once_it_is_mapped(keycloak, terminal, front, tmp_path):
     robot = add_service_account(keycloak, tmp_path)
     group = keycloak.admin("GET", "/group-by-path/reana-users")
     keycloak.admin("PUT", f"/users/{robot.subject}/groups/{group['id']}")
-    terminal.authz("login", "--server", front.envoy.url, *robot.options)
-    token = terminal.authz("token")
+    terminal.login(front, *robot.options)
+    token = terminal.token()
     assert front.get(token=token).refusal == (403, "unknown_user")
     account = front.reana.account()
 
@@ -178,6 +163,6 @@ def test_service_account_works_once_it_is_mapped(keycloak, terminal, front, tmp_
     )
 
     wait_until(lambda: front.get(token=token).status == 200, "the mapping to count")
-    renewed = terminal.authz(*REFRESH)
+    renewed = terminal.token(*REFRESH)
     assert renewed != token
     assert seen(front.get(token=renewed))["user"] == account.email
