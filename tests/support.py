@@ -73,7 +73,8 @@ class Stack:
     """Real Envoy, replicas of the service on one store, and echoing upstreams.
 
     With `ready=False` it starts without waiting for /readyz. `edit` changes
-    Envoy's configuration. `server` is a port to take the echoing server's place.
+    Envoy's configuration, and `port` is where it listens. `server` is a port to
+    take the echoing server's place.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Stack:
         ready=True,
         edit=None,
         server=None,
+        port=0,
     ):
         self.directory = directory
         self.replicas = [
@@ -96,6 +98,7 @@ class Stack:
         self._ready = ready
         self._edit = edit
         self._server = server
+        self._port = port
 
     def __enter__(self):
         with contextlib.ExitStack() as parts:
@@ -111,6 +114,7 @@ class Stack:
                     server=self._server or self.echo.port,
                     ui=self.ui.port,
                     edit=self._edit,
+                    port=self._port,
                 )
             )
             self._parts = parts.pop_all()
