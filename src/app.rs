@@ -1,13 +1,17 @@
 //! Wiring, start-up and shutdown.
 
+mod reload;
+
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use arc_swap::ArcSwap;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -15,9 +19,9 @@ use tokio_util::sync::CancellationToken;
 use crate::config::Config;
 use crate::decision::Engine;
 use crate::identity::Directory;
-use crate::server::{self, admin, api, ext_authz};
+use crate::server::{self, admin, api, forward_auth, grpc};
 use crate::store::{self, Store};
-use crate::telemetry;
+use crate::telemetry::{METRICS, Telemetry};
 
 /// How long readiness waits for an issuer's first answer.
 const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
@@ -25,7 +29,9 @@ const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
 const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct App {
-    engine: Arc<Engine>,
+    engine: ArcSwap<Engine>,
+    /// Says when the gRPC listener's certificates change.
+    pub certificates: watch::Sender<()>,
     issuers_tried: AtomicBool,
     draining: AtomicBool,
     readiness: Notify,
@@ -33,7 +39,21 @@ pub struct App {
 
 impl App {
     pub fn engine(&self) -> Arc<Engine> {
-        self.engine.clone()
+        self.engine.load_full()
+    }
+
+    /// Requests under way finish on the old engine.
+    fn install(&self, engine: Engine) {
+        let certificates =
+            |engine: &Engine| engine.config.listen.tls.clone().map(|tls| tls.certificates);
+        let new = certificates(&engine);
+        if certificates(&self.engine.swap(engine.into())) != new {
+            self.certificates.send_replace(());
+        }
+        // An issuer that is gone would otherwise keep its last values.
+        for gauge in [&METRICS.issuer_up, &METRICS.issuer_keys, &METRICS.issuer_keys_age] {
+            gauge.reset();
+        }
     }
 
     /// What keeps this replica from being ready.
@@ -77,8 +97,9 @@ impl App {
     }
 }
 
-pub async fn serve(config: Config) -> anyhow::Result<()> {
-    telemetry::start_logging(config.log);
+pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {
+    let telemetry = Telemetry::start(&config)?;
+    let hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let listen = config.listen.clone();
@@ -86,10 +107,16 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let api = server::bind("listen.api", listen.api).await?;
     let admin = server::bind("listen.admin", listen.admin).await?;
 
+    let forward_auth = match config.forward_auth {
+        Some(door) => Some((server::bind("forward_auth.listen", door.listen).await?, door)),
+        None => None,
+    };
+
     let store = Store::new(&config.store, Store::SERVICE_PATIENCE)?;
     let directory = Arc::new(Directory::new(store, &config));
     let app = Arc::new(App {
-        engine: Arc::new(Engine::start(config, directory)?),
+        engine: ArcSwap::from_pointee(Engine::start(config, directory, None)?),
+        certificates: watch::Sender::new(()),
         issuers_tried: AtomicBool::new(false),
         draining: AtomicBool::new(false),
         readiness: Notify::new(),
@@ -103,12 +130,21 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
 
     let stop = CancellationToken::new();
     let mut servers = JoinSet::new();
-    servers.spawn(ext_authz::serve(grpc, app.clone(), stop.clone()));
+    servers.spawn(grpc::serve(grpc, app.clone(), stop.clone()));
     servers.spawn(server::serve_http(api, api::router(app.clone()), stop.clone()));
     servers.spawn(server::serve_http(admin, admin::router(app.clone()), stop.clone()));
 
+    if let Some((listener, door)) = forward_auth {
+        servers.spawn(server::serve_http(
+            listener,
+            forward_auth::router(app.clone(), door),
+            stop.clone(),
+        ));
+    }
+
     let drain = tokio::select! {
-        _ = terminate.recv() => listen.drain,
+        () = reload::keep(&app, path, hangup, &telemetry) => Duration::ZERO,
+        _ = terminate.recv() => app.engine().config.listen.drain,
         _ = interrupt.recv() => Duration::ZERO,
         ended = &mut store => return ended?.context("the database cannot be used"),
         Some(ended) = servers.join_next() => {

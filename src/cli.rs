@@ -2,6 +2,7 @@
 
 mod check;
 mod cutoffs;
+mod explain;
 mod export;
 mod identities;
 mod import;
@@ -11,10 +12,11 @@ mod login;
 mod output;
 mod researcher;
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::say;
 use crate::app;
@@ -40,6 +42,8 @@ enum Command {
     Serve,
     /// Validate the configuration, then try the database and each issuer
     Check,
+    /// Show each step of the decision on a token from standard input
+    Explain(explain::Explain),
     /// Manage the service's own tables
     #[command(subcommand)]
     Db(Db),
@@ -60,6 +64,8 @@ enum Command {
     Keys(keys::Command),
     #[command(flatten)]
     Researcher(researcher::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -78,6 +84,11 @@ enum Legacy {
     },
 }
 
+/// A command has said no, and why.
+#[derive(Debug, thiserror::Error)]
+#[error("refused")]
+struct Refused;
+
 /// Runs the `reana-authz` command with this process's arguments.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
@@ -90,6 +101,7 @@ pub fn run() -> ExitCode {
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<Refused>() => ExitCode::FAILURE,
         Err(error) => {
             eprintln!("error: {}", output::causes(&error));
             ExitCode::FAILURE
@@ -101,7 +113,7 @@ impl Cli {
     async fn run(self) -> anyhow::Result<()> {
         let config = || Config::load(self.config.as_deref());
         match self.command {
-            Command::Serve => app::serve(config()?).await,
+            Command::Serve => app::serve(config()?, self.config.as_deref()).await,
             Command::Check => check::run(&config()?).await,
             Command::Db(Db::Migrate) => {
                 let store = Store::new(&config()?.store, Store::COMMAND_PATIENCE)?;
@@ -116,6 +128,13 @@ impl Cli {
             Command::Identities(command) => command.run(&config()?).await,
             Command::Researcher(command) => command.run().await,
             Command::Keys(command) => command.run(),
+            Command::Explain(explain) => explain.run(config()?).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "reana-authz", &mut script);
+                say!("{}", String::from_utf8_lossy(&script).trim_end());
+                Ok(())
+            }
             Command::Users(command) => command.run(&config()?).await,
             Command::Tokens(command) => command.run(&config()?).await,
             Command::Legacy(Legacy::Report { json }) => legacy::report(&config()?, json).await,
@@ -135,6 +154,15 @@ fn secret_from(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<Sec
     let stored = file.map(|path| text::read(path, text::SMALL_FILE_MIB)).transpose()?;
     let text = stored.or_else(|| std::env::var(variable).ok());
     Ok(text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(Secret::new))
+}
+
+/// Standard input, or on a terminal one line that is not echoed.
+fn read_hidden(prompt: &str) -> anyhow::Result<String> {
+    if !std::io::stdin().is_terminal() {
+        return text::decode(&text::read_bytes(std::io::stdin(), text::SMALL_FILE_MIB)?);
+    }
+    eprint!("{prompt}");
+    Ok(console::Term::stderr().read_secure_line()?)
 }
 
 /// Who makes a change, for the audit record.

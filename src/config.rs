@@ -3,30 +3,32 @@
 mod federation;
 mod issuer;
 mod legacy;
+mod listen;
 mod login;
 mod policy;
 mod section;
 mod store;
+mod telemetry;
 mod tree;
 
 use std::cell::RefCell;
-use std::collections::HashSet;
 use std::fmt::Write;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tracing::Level;
 
 pub use self::federation::{Federation, Outgoing, Peer};
 pub use self::issuer::{IntrospectionConfig, IssuerConfig, KeySource, ProviderConfig};
 pub use self::legacy::{Legacy, Switch};
+pub use self::listen::{ForwardAuth, Listen, Proxy};
 pub use self::login::Cookie;
-use self::section::{Section, Source, address, choice, size};
+use self::section::{Section, Source, choice, size};
 pub use self::store::{Database, Quota, StoreConfig};
+pub use self::telemetry::{Audit, Log, Tracing};
 use self::tree::Problem;
 use crate::decision::Route;
+use crate::secret::Digest;
 use crate::text::{self, SMALL_FILE_MIB};
 
 #[derive(Debug)]
@@ -44,15 +46,12 @@ pub struct Config {
     pub timeout: Duration,
     pub cache: CacheSizes,
     pub log: Log,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Listen {
-    pub grpc: SocketAddr,
-    pub api: SocketAddr,
-    pub admin: SocketAddr,
-    /// How long to go on serving after SIGTERM, while the proxy learns that we are leaving.
-    pub drain: Duration,
+    pub tracing: Option<Tracing>,
+    pub forward_auth: Option<ForwardAuth>,
+    /// Refusals are recorded, and nothing is enforced.
+    pub shadow: bool,
+    /// Of the file and of every file that it names.
+    pub fingerprint: Digest,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,12 +66,6 @@ pub enum UpstreamMode {
 pub struct CacheSizes {
     pub tokens: u64,
     pub identities: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Log {
-    pub level: Level,
-    pub json: bool,
 }
 
 impl Config {
@@ -103,8 +96,11 @@ impl Config {
     ) -> Result<Self, Vec<Problem>> {
         let mut root = tree::parse(text)?;
         let problems = RefCell::new(tree::overlay(&mut root, variables));
-        let source = Source { folder, variables, problems };
-        let config = Self::read(&mut Section::new(&source, String::new(), Some(&root)));
+        let source =
+            Source { folder, variables, problems, read: RefCell::new(vec![Digest::of(text)]) };
+        let mut config = Self::read(&mut Section::new(&source, String::new(), Some(&root)));
+        config.fingerprint =
+            Digest::of(Vec::from_iter(source.read.take().iter().flat_map(|file| file.0)));
         let mut problems = source.problems.take();
         problems.sort();
         problems.dedup();
@@ -134,6 +130,7 @@ impl Config {
             root.section("upstream").get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
         let store = StoreConfig::read(&mut root.section("store"));
         let mut cache = root.section("cache");
+        let mut decision = root.section("decision");
         let issuers = issuers(root);
         Self {
             listen: Listen::read(&mut root.section("listen")),
@@ -147,42 +144,18 @@ impl Config {
             cookie: root.present("cookie").and_then(|mut section| Cookie::read(&mut section)),
             routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
             upstream,
-            timeout: root.section("decision").duration("timeout", "2s", "10ms", "1m"),
+            shadow: decision.flag("shadow"),
+            tracing: Tracing::read(&mut root.section("tracing")),
+            forward_auth: root
+                .present("forward_auth")
+                .and_then(|mut section| ForwardAuth::read(&mut section, upstream)),
+            fingerprint: Digest([0; 32]),
+            timeout: decision.duration("timeout", "2s", "10ms", "1m"),
             cache: CacheSizes {
                 tokens: cache.get("tokens", size).unwrap_or(96 << 20),
                 identities: cache.get("identities", size).unwrap_or(64 << 20),
             },
             log: Log::read(&mut root.section("log")),
-        }
-    }
-}
-
-impl Listen {
-    fn read(section: &mut Section<'_>) -> Self {
-        let mut taken = HashSet::new();
-        let mut read = |key, port| {
-            let address = section.get(key, address).unwrap_or(([127, 0, 0, 1], port).into());
-            if address.port() != 0 && !taken.insert(address) {
-                section.problem(key, format!("another listener has {address} too"));
-            }
-            address
-        };
-        Self {
-            grpc: read("grpc", 9001),
-            api: read("api", 9002),
-            admin: read("admin", 9003),
-            drain: section.duration("drain", "5s", "0s", "5m"),
-        }
-    }
-}
-
-impl Log {
-    fn read(section: &mut Section<'_>) -> Self {
-        let levels = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
-        let levels = levels.map(|level| (level.as_str(), level));
-        Self {
-            level: section.get("level", choice(&levels)).unwrap_or(Level::INFO),
-            json: section.get("format", choice(&[("json", true), ("text", false)])).unwrap_or(true),
         }
     }
 }

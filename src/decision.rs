@@ -24,6 +24,7 @@ use tokio::time::Instant;
 
 pub use self::case::{Auth, Bearer, Caller, Case, Effects, Seen};
 pub use self::credential::within_limit;
+pub use self::headers::ALL as IDENTITY_HEADERS;
 pub use self::linking::Attempts;
 pub use self::permit::Permit;
 pub use self::policy::Requirement;
@@ -37,24 +38,36 @@ use crate::token::Verifier;
 
 /// Everything that a decision needs, for one configuration.
 pub struct Engine {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub verifier: Verifier,
     pub directory: Arc<Directory>,
     pub mint: Mint,
+    pub effects: Effects,
 }
 
 pub struct Decision {
     pub verdict: Result<Permit, Refusal>,
     pub seen: Seen,
+    /// In shadow mode: what the verdict would have been.
+    unenforced: Option<Result<&'static str, Refusal>>,
 }
 
 impl Decision {
     pub fn refused(refusal: Refusal) -> Self {
-        Self { verdict: Err(refusal), seen: Seen::default() }
+        Self { verdict: Err(refusal), seen: Seen::default(), unenforced: None }
     }
 
+    /// For a door that cannot do what the permit asks.
+    pub fn overrule(&mut self, refusal: Refusal) {
+        (self.verdict, self.unenforced, self.seen.shadowed) = (Err(refusal), None, false);
+    }
+
+    /// What to record: the reason for an allow, or the refusal.
     pub fn outcome(&self) -> Result<&'static str, &Refusal> {
-        self.verdict.as_ref().map(|permit| permit.reason)
+        match &self.unenforced {
+            Some(verdict) => verdict.as_ref().copied(),
+            None => self.verdict.as_ref().map(|permit| permit.reason),
+        }
     }
 
     pub fn reason(&self) -> &'static str {
@@ -63,18 +76,35 @@ impl Decision {
 }
 
 impl Engine {
-    pub fn start(config: Config, directory: Arc<Directory>) -> anyhow::Result<Self> {
-        let (verifier, mint) = (Verifier::start(&config)?, Mint::new(config.cache.tokens / 2));
-        Ok(Self { config, verifier, directory, mint })
+    /// Of an `earlier` engine only the keys are kept, of the issuers that are reached as before.
+    pub fn start(
+        config: Config,
+        directory: Arc<Directory>,
+        earlier: Option<&Self>,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            verifier: Verifier::start(&config, earlier.map(|engine| &engine.verifier))?,
+            mint: Mint::new(config.cache.tokens / 2),
+            effects: if config.shadow { Effects::Forbidden } else { Effects::Allowed },
+            config: config.into(),
+            directory,
+        })
     }
 
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
         let mut case = self.case(request);
-        let verdict = match case.destination(request) {
-            Some(peer) => Box::pin(case.gateway(request, peer)).await,
-            None => case.passage(request).await,
+        let (verdict, unenforced) = match case.destination(request) {
+            // Never shadowed: the request would leave with our users' own credentials.
+            Some(peer) => (Box::pin(case.gateway(request, peer)).await, None),
+            None => match case.passage(request).await {
+                verdict if self.config.shadow => {
+                    (Ok(Permit::shadow(request)), Some(verdict.map(|permit| permit.reason)))
+                }
+                verdict => (verdict, None),
+            },
         };
-        Decision { verdict, seen: case.seen }
+        case.seen.shadowed = unenforced.is_some();
+        Decision { verdict, seen: case.seen, unenforced }
     }
 
     pub fn case(&self, request: &Request<'_>) -> Case<'_> {
@@ -84,7 +114,7 @@ impl Engine {
         Case {
             engine: self,
             deadline: Instant::now() + time,
-            effects: Effects::Allowed,
+            effects: self.effects,
             seen: Seen::default(),
         }
     }

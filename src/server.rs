@@ -2,7 +2,9 @@
 
 pub mod admin;
 pub mod api;
-pub mod ext_authz;
+mod ext_authz;
+pub mod forward_auth;
+pub mod grpc;
 
 use std::net::SocketAddr;
 
@@ -43,13 +45,12 @@ fn describe(parts: &Parts) -> Request<'_> {
         host: parts.headers.get("host").and_then(|host| host.to_str().ok()).unwrap_or_default(),
         target: parts.uri.path_and_query().map_or("", |target| target.as_str()),
         headers: headers.collect(),
-        peer: None,
-        patience: None,
+        ..Request::default()
     }
 }
 
 fn refuse(refusal: &Refusal, request: &Request<'_>) -> Response {
-    refuse_as(refusal.code.status(), refusal, &refusal.body(&request.id()))
+    refuse_as(refusal.code.status(), refusal, &refusal.body(request.id()))
 }
 
 fn refuse_as(status: u16, refusal: &Refusal, body: &serde_json::Value) -> Response {

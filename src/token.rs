@@ -34,7 +34,7 @@ pub use self::verified::VerifiedToken;
 use crate::config::{Config, IssuerConfig};
 use crate::decision::Refusal;
 use crate::secret::{Digest, Secret};
-use crate::telemetry::METRICS;
+use crate::telemetry::{METRICS, steps};
 use crate::text::Shown;
 
 type Tokens = Cache<Digest, Kept<Arc<VerifiedToken>>>;
@@ -53,9 +53,15 @@ pub struct Issuer {
 }
 
 impl Verifier {
-    pub fn start(config: &Config) -> anyhow::Result<Self> {
+    pub fn start(config: &Config, earlier: Option<&Self>) -> anyhow::Result<Self> {
         let start = |config: &IssuerConfig| {
-            let provider = Arc::new(Provider::start(&config.name, &config.provider)?);
+            let mut running = earlier.iter().flat_map(|earlier| &earlier.issuers);
+            let provider = match running.find(|old| {
+                old.config.name == config.name && old.config.provider == config.provider
+            }) {
+                Some(old) => old.provider.clone(),
+                None => Arc::new(Provider::start(&config.name, &config.provider)?),
+            };
             Ok(Arc::new(Issuer {
                 config: config.clone(),
                 provider,
@@ -157,18 +163,31 @@ impl Verifier {
         }
         let jwt = Jwt::parse(raw)?;
         let claims = &jwt.claims;
-        let issuer = self.issuer_of(claims)?;
+        let issuer = claims.noted(
+            ("issuer", &["iss"]),
+            || format!("\"{}\"", self.trusted()),
+            self.issuer_of(claims),
+        )?;
         let config = &issuer.config;
         if !config.algorithms.contains(&jwt.algorithm) {
             let why = format!("the algorithm {:?} is not accepted from its issuer", jwt.algorithm);
+            steps::note("key", false, || why.clone());
             return Err(Refusal::invalid_token(why));
         }
-        profile::check_kind(jwt.media_type.as_deref(), claims, config)?;
+        let kind = profile::check_kind(jwt.media_type.as_deref(), claims, config);
+        steps::note("type", kind.is_ok(), || {
+            let (header, payload) = (jwt.media_type.as_deref().unwrap_or("none"), claims.at("typ"));
+            let payload = payload.and_then(|kind| kind.as_str()).unwrap_or("none");
+            format!(
+                "expected an access token; found typ {header} in the header, {payload} in the claims"
+            )
+        });
+        kind?;
         let keys = &issuer.provider.keys;
         if let Some(introspection) = &issuer.introspection {
             // A thin token has little else to check, and a forged one must not reach the issuer.
             claims.check_lifetime(config, now())?;
-            let key = keys.verify(&jwt).await?;
+            let key = keys.noted(&jwt, keys.verify(&jwt).await)?;
             return introspection
                 .ask(question(issuer, Some((jwt.claims, key))), &self.tokens)
                 .await;
@@ -178,28 +197,27 @@ impl Verifier {
         // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
         // by the key cache.
         match self.tokens.try_get_with(digest, async { keys.check(&jwt).map(verified) }).await {
-            Ok(kept) => Ok(kept.value),
+            Ok(kept) => keys.noted(&jwt, Ok(kept.value)),
             Err(doubt) => {
-                let kept = verified(keys.settle(&jwt, *doubt).await?);
+                let kept = verified(keys.noted(&jwt, keys.settle(&jwt, *doubt).await)?);
                 self.tokens.insert(digest, kept.clone()).await;
                 Ok(kept.value)
             }
         }
     }
 
+    fn trusted(&self) -> String {
+        let issuers = self.issuers.iter().filter(|issuer| !issuer.config.is_peer());
+        Vec::from_iter(issuers.map(|issuer| &*issuer.config.issuer)).join("\", \"")
+    }
+
     fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Refusal> {
         let named = claims.text("iss")?.ok_or_else(|| claims::missing("iss"))?;
         self.issuers.iter().find(|issuer| issuer.config.is_called(named)).ok_or_else(|| {
-            let trusted: Vec<&str> = self
-                .issuers
-                .iter()
-                .filter(|i| !i.config.is_peer())
-                .map(|i| &*i.config.issuer)
-                .collect();
             Refusal::invalid_token(format!(
                 "its issuer is \"{}\", and this REANA trusts \"{}\"",
                 Shown(named),
-                trusted.join("\", \"")
+                self.trusted()
             ))
         })
     }

@@ -1,16 +1,15 @@
 //! The commands for researchers. They need no configuration file.
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
 use super::login::Login;
 use super::output::{self, causes, say};
-use super::secret_from;
+use super::{read_hidden, secret_from};
 use crate::client::{Keyring, Server};
 use crate::http::SafeUrl;
 use crate::secret::Secret;
@@ -191,12 +190,7 @@ fn exported_token(server: &Server) -> Option<Secret> {
 fn account_token(file: Option<&Path>) -> anyhow::Result<Secret> {
     let text = match file.filter(|file| *file != Path::new("-")) {
         Some(file) => text::read(file, SMALL_FILE_MIB)?,
-        None if std::io::stdin().is_terminal() => {
-            eprint!("The REANA token of your existing account (it is not shown): ");
-            console::Term::stderr().read_secure_line()?
-        }
-        None => text::decode(&text::read_bytes(std::io::stdin(), SMALL_FILE_MIB)?)
-            .context("the token")?,
+        None => read_hidden("The REANA token of your existing account (it is not shown): ")?,
     };
     ensure!(!text.trim().is_empty(), "no token was given; type it, or use --token-file");
     Ok(Secret::new(text.trim()))

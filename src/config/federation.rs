@@ -7,7 +7,7 @@ use anyhow::ensure;
 
 use super::issuer::issuer_url;
 use super::policy::{group, host, requirement};
-use super::section::{Section, choice, parse_file, word};
+use super::section::{Section, choice, word};
 use super::{IssuerConfig, ProviderConfig};
 use crate::decision::Requirement;
 use crate::federation::SigningKey;
@@ -56,8 +56,9 @@ impl Federation {
         if issuers.iter().any(|issuer| issuer.is_called(&own_name)) {
             section.problem("issuer", "this is under [[issuers]] too");
         }
-        let folder = section.folder();
-        let key = |path: &str| parse_file(&folder.join(path.trim()), SigningKey::parse);
+        let source = section.source;
+        let key =
+            |path: &str| source.parse_file(&source.folder.join(path.trim()), SigningKey::parse);
         let signing_keys = section.list("signing_keys", key).unwrap_or_default();
         let token_lifetime = section.duration("token_lifetime", "5m", "2s", "1h");
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 
 use super::tree::{Node, Origin, Problem, Value};
-use crate::secret::Secret;
+use crate::secret::{Digest, Secret};
 use crate::text::{self, SMALL_FILE_MIB, Shown};
 
 /// What all the sections of one configuration share.
@@ -18,11 +18,25 @@ pub struct Source<'a> {
     pub folder: &'a Path,
     pub variables: &'a [(String, String)],
     pub problems: RefCell<Vec<Problem>>,
+    /// The digests of the files that were read.
+    pub read: RefCell<Vec<Digest>>,
+}
+
+impl Source<'_> {
+    pub fn parse_file<T>(
+        &self,
+        path: &Path,
+        parse: impl Fn(&str) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let text = text::read(path, SMALL_FILE_MIB)?;
+        self.read.borrow_mut().push(Digest::of(&text));
+        parse(&text).with_context(|| path.display().to_string())
+    }
 }
 
 /// One table. The keys that were never asked for are reported when it is dropped.
 pub struct Section<'a> {
-    source: &'a Source<'a>,
+    pub source: &'a Source<'a>,
     name: String,
     origin: Origin,
     entries: &'a [(String, Node)],
@@ -136,7 +150,7 @@ impl<'a> Section<'a> {
     /// The file that `key` names, parsed.
     pub fn file<T>(&mut self, key: &str, parse: impl Fn(&str) -> anyhow::Result<T>) -> Option<T> {
         let path = self.path(key)?;
-        self.checked(key, parse_file(&path, parse))
+        self.checked(key, self.source.parse_file(&path, parse))
     }
 
     /// A secret, from `key` or from the file that `<key>_file` names.
@@ -221,10 +235,6 @@ impl Drop for Section<'_> {
             );
         }
     }
-}
-
-pub fn parse_file<T>(path: &Path, parse: impl Fn(&str) -> anyhow::Result<T>) -> anyhow::Result<T> {
-    parse(&text::read(path, SMALL_FILE_MIB)?).with_context(|| path.display().to_string())
 }
 
 pub fn word(text: &str) -> anyhow::Result<String> {

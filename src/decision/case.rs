@@ -10,6 +10,7 @@ use crate::identity::{Account, Newcomer, UserId};
 use crate::reana;
 use crate::secret::Secret;
 use crate::store::Prospect;
+use crate::telemetry::steps;
 use crate::text::Shown;
 use crate::token::{self, Attributes, VerifiedToken};
 
@@ -38,6 +39,8 @@ pub struct Seen {
     pub user_id: Option<UserId>,
     /// The caller would have been given the account, had effects been allowed.
     pub pending: bool,
+    /// The verdict is recorded and not enforced.
+    pub shadowed: bool,
     /// The peer that the caller is on the way to.
     pub destination: Option<String>,
 }
@@ -83,11 +86,18 @@ impl Bearer {
 }
 
 impl Case<'_> {
-    pub fn credential<'r>(&self, request: &Request<'r>) -> Result<Option<Cow<'r, str>>, Refusal> {
+    pub(super) fn credential<'r>(
+        &self,
+        request: &Request<'r>,
+    ) -> Result<Option<Cow<'r, str>>, Refusal> {
         credential::token(request, self.engine.config.cookie.as_ref())
     }
 
-    pub fn missing_credentials(&self) -> Refusal {
+    pub fn required_credential<'r>(&self, request: &Request<'r>) -> Result<Cow<'r, str>, Refusal> {
+        self.credential(request)?.ok_or_else(|| self.missing_credentials())
+    }
+
+    pub(super) fn missing_credentials(&self) -> Refusal {
         Code::MissingCredentials.because(self.engine.config.legacy.how_to_log_in())
     }
 
@@ -100,7 +110,11 @@ impl Case<'_> {
         let token = &bearer.token;
         let account = match self.ask_store(self.engine.directory.find(&token.identity)).await? {
             Some(account) => account,
-            None => Box::pin(self.first_sight(token, raw)).await?,
+            None => Box::pin(self.first_sight(token, raw)).await.inspect_err(|_| {
+                steps::note("user", false, || {
+                    format!("{} is mapped to nobody", token.identity.subject)
+                });
+            })?,
         };
         self.check_standing(&account, token.issued_at)?;
         if bearer.auth() == Auth::Peer && account.id.is_admin() {
@@ -136,18 +150,24 @@ impl Case<'_> {
             .seal(raw)
     }
 
-    pub(super) async fn bearer(
-        &mut self,
-        raw: &str,
-        wanted: &[&Requirement],
-    ) -> Result<Bearer, Refusal> {
+    pub(super) async fn verified(&mut self, raw: &str) -> Result<Arc<VerifiedToken>, Refusal> {
         self.seen.auth = Some(Auth::Jwt);
         let token = self.ask_issuer(self.engine.verifier.verify(raw)).await?;
         self.seen.token = Some(token.clone());
         if token.actor().is_some() {
             self.seen.auth = Some(Auth::Peer);
         }
+        Ok(token)
+    }
+
+    pub(super) async fn bearer(
+        &mut self,
+        raw: &str,
+        wanted: &[&Requirement],
+    ) -> Result<Bearer, Refusal> {
+        let token = self.verified(raw).await?;
         if self.engine.directory.watch.is_revoked(&token) {
+            steps::note("policy", false, || "the token's `jti` is revoked".into());
             return Err(revoked());
         }
         let all = || [&token.issuer.config.require].into_iter().chain(wanted.iter().copied());
@@ -157,6 +177,14 @@ impl Case<'_> {
             attributes =
                 self.ask_issuer(Box::pin(self.engine.verifier.complete(&token, raw))).await?;
         }
+        steps::note("policy", check(&attributes).is_ok(), || {
+            let wanted: Vec<String> =
+                all().filter(|wanted| !wanted.is_empty()).map(ToString::to_string).collect();
+            let wanted = if wanted.is_empty() { "nothing".into() } else { wanted.join(" and ") };
+            let source =
+                if Arc::ptr_eq(&attributes, &token.attributes) { "" } else { " (with userinfo)" };
+            format!("expected {wanted}; found {attributes}{source}")
+        });
         check(&attributes).map_err(|unmet| {
             Code::AccessNotGranted.because(format!(
                 "You are logged in, but this needs {unmet}. Ask your REANA administrator for \
@@ -212,13 +240,23 @@ impl Case<'_> {
 
     fn check_standing(&mut self, account: &Account, issued_at: Option<i64>) -> Result<(), Refusal> {
         self.seen.user_id = Some(account.id).filter(|_| !self.seen.pending);
+        // A token that does not say when it was issued may be as old as any.
+        let is_revoked =
+            account.revoked_until.is_some_and(|until| issued_at.is_none_or(|at| at <= until));
+        steps::note("user", !account.is_cut_off() && !is_revoked, || match account {
+            _ if self.seen.pending => format!("{} would be created or linked now", account.email),
+            Account { blocked: true, .. } => format!("{} is blocked", account.email),
+            Account { banned: true, .. } => {
+                format!("REANA has revoked the token of {}", account.email)
+            }
+            _ if is_revoked => format!("the earlier tokens of {} are revoked", account.email),
+            _ => format!("{} ({})", account.email, account.id),
+        });
         if account.is_cut_off() {
             return Err(Code::UserBlocked
                 .because("Your REANA account is blocked. Contact your REANA administrator."));
         }
-        // A token that does not say when it was issued may be as old as any.
-        if account.revoked_until.is_some_and(|until| issued_at.is_none_or(|issued| issued <= until))
-        {
+        if is_revoked {
             return Err(revoked());
         }
         Ok(())

@@ -2,9 +2,10 @@
 
 use super::permit::Forward;
 use super::routes::Rule;
-use super::{Auth, Case, Code, Effects, Permit, Refusal, Request, Requirement};
+use super::{Case, Code, Effects, Permit, Refusal, Request, Requirement};
 use crate::federation::Minted;
 use crate::secret::Secret;
+use crate::telemetry::steps;
 
 impl<'a> Case<'a> {
     /// The name of the peer that the request is on its way to, if any.
@@ -53,15 +54,21 @@ impl<'a> Case<'a> {
         let outgoing = peer.outgoing.as_ref().ok_or_else(unknown)?;
         self.seen.destination = Some(peer.name().into());
 
+        steps::note("peer", true, || {
+            format!("on the way to {} ({})", peer.name(), peer.incoming.issuer)
+        });
         let wanted = [wanted, &[&outgoing.require]].concat();
         let refuse = |why| Err(Code::PeerNotAllowed.because(why));
+        if engine.config.shadow {
+            return refuse("This REANA reaches no peer while it runs in shadow mode.");
+        }
         if !self.is_issuers(raw).await? {
             return refuse(
                 "Only a token of your identity provider reaches a peer. Log in, and use that.",
             );
         }
         // Before anything is provisioned for it.
-        if self.bearer(raw, &[]).await?.auth() == Auth::Peer {
+        if self.verified(raw).await?.actor().is_some() {
             return refuse("A peer token cannot be exchanged again.");
         }
         let Some(mut bearer) = self.caller(raw, &wanted).await?.bearer else {

@@ -34,6 +34,9 @@ pub struct Link {
 
 impl Case<'_> {
     pub async fn link(&mut self, new_token: &str, account_token: &str) -> Result<Link, Refusal> {
+        if self.effects == Effects::Forbidden {
+            return Err(not_allowed("While this service runs in shadow mode, an identity"));
+        }
         if !self.is_issuers(new_token).await? {
             return Err(Refusal::invalid_token(
                 "the identity to link must come from an identity provider",

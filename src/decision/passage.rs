@@ -6,6 +6,8 @@ use super::{Auth, Caller, Case, Code, Effects, Permit, Refusal, Request, cookies
 use crate::config::{Switch, UpstreamMode};
 use crate::reana::routes::{Class, redirects, yields_credential};
 use crate::secret::Secret;
+use crate::telemetry::steps;
+use crate::token::is_jwt;
 
 impl Case<'_> {
     pub(super) async fn passage(&mut self, request: &Request<'_>) -> Result<Permit, Refusal> {
@@ -19,6 +21,7 @@ impl Case<'_> {
             let forward = Forward {
                 session: legacy.pass_sessions,
                 jwt_cookie,
+                query_is_harmless: rule.class == Some(Class::Public),
                 tokens: own,
                 ..Forward::default()
             };
@@ -28,6 +31,16 @@ impl Case<'_> {
         let token = self.credential(request)?;
         let from_gitlab = rule.class == Some(Class::Webhook) && legacy.gitlab != Switch::Deny;
         let hook = if from_gitlab { credential::gitlab(request, token.as_deref())? } else { None };
+        let session = token.is_none() && legacy.pass_sessions && cookies::has_session(request);
+        steps::note("credential", token.is_some() || hook.is_some() || session, || {
+            match (hook, &token) {
+                (Some(_), _) => "X-Gitlab-Token".into(),
+                (None, Some(token)) if is_jwt(token) => format!("a JWT of {} bytes", token.len()),
+                (None, Some(_)) => "a token that is not a JWT".into(),
+                (None, None) if session => "a session cookie, for REANA to check".into(),
+                (None, None) => "none".into(),
+            }
+        });
         let caller = match (hook, &token) {
             (Some(_), _) if legacy.gitlab == Switch::Pass => {
                 self.needs_no_claims(&rule.requirements)?;
@@ -35,7 +48,7 @@ impl Case<'_> {
             }
             (Some(hook), _) => self.legacy_caller(Auth::Gitlab, hook, &rule.requirements).await?,
             (None, Some(token)) => self.caller(token, &rule.requirements).await?,
-            (None, None) if legacy.pass_sessions && cookies::has_session(request) => {
+            (None, None) if session => {
                 self.needs_no_claims(&rule.requirements)?;
                 return unnamed("session", Forward { session: true, ..Forward::default() });
             }
@@ -48,7 +61,7 @@ impl Case<'_> {
             ));
         }
 
-        let mut forward = Forward { tokens: own, ..Forward::default() };
+        let mut forward = Forward { tokens: own, query_is_harmless: true, ..Forward::default() };
         // Tokens are for REANA's server. A path such as /x/..%2fapi goes to the UI or a notebook.
         let to_server = request.path().starts_with("/api/");
         match config.upstream {

@@ -19,6 +19,8 @@ pub struct Permit {
     pub remove: Vec<Cow<'static, str>>,
     /// The new path and query, if they change.
     pub target: Option<String>,
+    /// The query may also stay as it is: no token in it can name another user.
+    pub target_is_optional: bool,
     /// Headers for the response.
     pub notice: Vec<(&'static str, String)>,
     _sealed: (),
@@ -34,6 +36,8 @@ pub struct Forward<'a> {
     pub jwt_cookie: bool,
     /// The request comes back to our own endpoints, which need its token where it is.
     pub tokens: bool,
+    /// Any token in the query is the one that named the user, or REANA reads none on this route.
+    pub query_is_harmless: bool,
 }
 
 impl Permit {
@@ -45,8 +49,16 @@ impl Permit {
         cookie: Option<&Cookie>,
     ) -> Self {
         let set = caller.map(headers::describe).unwrap_or_default();
-        let mut permit =
-            Self { reason, set, remove: Vec::new(), target: None, notice: Vec::new(), _sealed: () };
+        let target_is_optional = forward.query_is_harmless && forward.access_token.is_none();
+        let mut permit = Self {
+            reason,
+            set,
+            remove: Vec::new(),
+            target: None,
+            target_is_optional,
+            notice: Vec::new(),
+            _sealed: (),
+        };
         permit.drop_reserved(request, forward.gitlab);
         permit.drop_cookies(request, &forward, cookie);
         if forward.tokens {
@@ -61,6 +73,12 @@ impl Permit {
             None => permit.remove.push("authorization".into()),
         }
         permit
+    }
+
+    /// Leaves the credentials for REANA to judge, and takes out only the identity headers.
+    pub(super) fn shadow(request: &Request<'_>) -> Self {
+        let forward = Forward { tokens: true, session: true, gitlab: true, ..Forward::default() };
+        Self::new("shadow", request, None, forward, None)
     }
 
     /// For a request that leaves this instance. Nothing that names a user here goes along.

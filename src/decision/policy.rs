@@ -48,6 +48,17 @@ impl Requirement {
     }
 }
 
+impl fmt::Display for Requirement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kinds = [("scope", &self.scopes), ("group", &self.groups), ("role", &self.roles)];
+        let listed = kinds.into_iter().filter(|(_, wanted)| !wanted.is_empty());
+        let parts = listed.map(|(kind, wanted)| {
+            Unmet { kind, wanted, all: self.all, ask_userinfo: false }.to_string()
+        });
+        f.write_str(&Vec::from_iter(parts).join(" and "))
+    }
+}
+
 impl fmt::Display for Unmet<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (kind, wanted) = (self.kind, self.wanted.join(", "));

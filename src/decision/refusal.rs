@@ -33,6 +33,7 @@ codes! {
     InvalidRequest 400 "invalid_request",
     UnsupportedGrantType 400 "unsupported_grant_type",
     InvalidScope 400 "invalid_scope",
+    UnsafeRequest 400 "unsafe_request",
     MissingCredentials 401 "missing_credentials",
     InvalidToken 401 "invalid_token",
     TokenExpired 401 "token_expired",

@@ -1,6 +1,6 @@
 //! A request as the proxy describes it, whichever door it came through.
 
-use std::borrow::Cow;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 /// It has no `Debug`: the target and the headers hold tokens.
@@ -16,6 +16,9 @@ pub struct Request<'a> {
     pub peer: Option<&'a str>,
     /// How long the proxy will wait, if it said so.
     pub patience: Option<Duration>,
+    /// The proxy's own span, if it is not in the headers.
+    pub traceparent: Option<&'a str>,
+    pub own_id: OnceLock<String>,
 }
 
 impl<'a> Request<'a> {
@@ -56,12 +59,12 @@ impl<'a> Request<'a> {
     }
 
     /// The proxy's request id if it is harmless text, or else a new one.
-    pub fn id(&self) -> Cow<'a, str> {
+    pub fn id(&self) -> &str {
         let harmless = |id: &&str| {
             (1..=64).contains(&id.len())
                 && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
         };
         let given = self.header("x-request-id").filter(harmless);
-        given.map_or_else(|| uuid::Uuid::new_v4().to_string().into(), Cow::Borrowed)
+        given.unwrap_or_else(|| self.own_id.get_or_init(|| uuid::Uuid::new_v4().to_string()))
     }
 }

@@ -5,6 +5,7 @@ use anyhow::ensure;
 use super::{Code, Refusal, Request, Requirement, path};
 use crate::config::Config;
 use crate::reana::routes::{self as builtin, Class};
+use crate::telemetry::steps;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -60,7 +61,19 @@ impl<'a> Rule<'a> {
             };
             let route = config.routes.iter().find(|r| r.covers(reading, request) && !spared(r));
             rule.admits_peers &= route.is_none_or(|route| route.admits_peers);
-            match (route.map_or(class.access(), |route| route.access), route) {
+            let access = route.map_or(class.access(), |route| route.access);
+            steps::note("rule", access != Access::Deny, || {
+                let by = route.map_or("the built-in table".into(), |route| {
+                    format!("the route {}", route.path.0)
+                });
+                let path = String::from_utf8_lossy(reading);
+                format!(
+                    "{} {path}: {}, by {by}",
+                    request.method,
+                    format!("{access:?}").to_lowercase()
+                )
+            });
+            match (access, route) {
                 (Access::Public, _) => {}
                 (Access::User, route) => {
                     rule.public = false;

@@ -97,6 +97,12 @@ impl Directory {
         tokio::join!(
             self.watch.keep(&self.store, cursors),
             self.usage.keep(&self.store),
+            self.answer_lookups()
+        );
+    }
+
+    pub async fn answer_lookups(&self) {
+        tokio::join!(
             self.identity_lookups.serve(|keys| self.load(keys)),
             self.legacy_lookups.serve(|keys| self.load(keys)),
         );

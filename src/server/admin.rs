@@ -22,6 +22,7 @@ pub fn router(app: Arc<App>) -> Router {
 
 async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
     let engine = app.engine();
+    METRICS.shadow_mode.set(engine.config.shadow.into());
     engine.verifier.measure().await;
     engine.directory.measure().await;
     METRICS.measure_cache("peer_tokens", &engine.mint.minted).await;

@@ -5,6 +5,7 @@ mod exchange;
 mod login;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::body::{Body, Bytes};
 use axum::extract::State;
@@ -17,7 +18,8 @@ use serde_json::Value;
 
 use super::{describe, refuse, refuse_as};
 use crate::app::App;
-use crate::decision::{Code, Engine, Refusal, Request};
+use crate::decision::{Case, Code, Engine, Refusal, Request};
+use crate::telemetry;
 
 const TOKEN_PATH: &str = "/api/authz/token";
 /// Room for two tokens of the greatest size.
@@ -29,6 +31,7 @@ struct Call {
     engine: Arc<Engine>,
     parts: Parts,
     body: Bytes,
+    began: Instant,
 }
 
 pub fn router(app: Arc<App>) -> Router {
@@ -82,14 +85,18 @@ fn json<F>(method: MethodFilter, handler: fn(Arc<Call>) -> F) -> MethodRouter<Ar
 where
     F: Future<Output = Result<Value, Refusal>> + Send + 'static,
 {
-    on(method, move |State(app): State<Arc<App>>, parts: Parts, body: Body| async move {
+    on(method, move |State(app): State<Arc<App>>, mut parts: Parts, body: Body| async move {
+        // So that a refusal and its audit line have the same id, with a proxy's or without.
+        if let Ok(id) = HeaderValue::from_str(describe(&parts).id()) {
+            parts.headers.insert("x-request-id", id);
+        }
         let read = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, BODY_LIMIT));
         let Ok(Ok(body)) = read.await else {
             let refusal =
                 Code::InvalidRequest.because("The body must fit in 80 KiB and 10 seconds.");
             return answer_refusal(&refusal, &describe(&parts));
         };
-        let call = Arc::new(Call { engine: app.engine(), parts, body });
+        let call = Arc::new(Call { engine: app.engine(), parts, body, began: Instant::now() });
         match handler(call.clone()).await {
             Ok(answer) => (StatusCode::OK, Json(answer)).into_response(),
             Err(refusal) => answer_refusal(&refusal, &call.request()),
@@ -102,7 +109,7 @@ fn answer_refusal(refusal: &Refusal, request: &Request<'_>) -> Response {
         return refuse(refusal, request);
     }
     let (status, error) = exchange::oauth_error(refusal);
-    let mut body = refusal.body(&request.id());
+    let mut body = refusal.body(request.id());
     body["error"] = error.into();
     // RFC 6749 allows only these characters there.
     let unfit = |c: char| !(' '..='~').contains(&c) || c == '"' || c == '\\';
@@ -113,6 +120,18 @@ fn answer_refusal(refusal: &Refusal, request: &Request<'_>) -> Response {
 impl Call {
     fn request(&self) -> Request<'_> {
         describe(&self.parts)
+    }
+
+    fn record<T>(
+        &self,
+        case: &Case<'_>,
+        request: &Request<'_>,
+        reason: &'static str,
+        result: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let outcome = result.as_ref().map(|_| reason);
+        telemetry::record(&self.engine.config, request, &case.seen, outcome, self.began);
+        result
     }
 
     fn parameter(&self, name: &str) -> Option<String> {

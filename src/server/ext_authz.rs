@@ -1,15 +1,10 @@
-//! Envoy's external authorization API, and gRPC health.
+//! Envoy's external authorization API.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
-use tonic::server::NamedService;
-use tonic::transport::server::TcpIncoming;
-use tonic_health::ServingStatus;
 
 use self::proto::authorization_server::{Authorization, AuthorizationServer};
 use self::proto::check_response::HttpResponse;
@@ -26,40 +21,13 @@ mod proto {
 /// would append to response headers.
 const OVERWRITE: i32 = 2;
 
-pub async fn serve(
-    listener: TcpListener,
-    app: Arc<App>,
-    stop: CancellationToken,
-) -> anyhow::Result<()> {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    let report_health = async {
-        let mut reported = None;
-        loop {
-            let ready = app.waiting_for().is_empty();
-            if reported.replace(ready) != Some(ready) {
-                let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-                for service in ["", AuthorizationServer::<Door>::NAME] {
-                    reporter.set_service_status(service, status).await;
-                }
-            }
-            app.readiness_may_have_changed().await;
-        }
-    };
-    let server = tonic::transport::Server::builder()
-        .add_service(health)
-        .add_service(AuthorizationServer::new(Door(app.clone())))
-        .serve_with_incoming_shutdown(
-            TcpIncoming::from(listener).with_nodelay(Some(true)),
-            stop.cancelled(),
-        );
-    tokio::select! {
-        biased;
-        never = report_health => never,
-        result = server => Ok(result?),
-    }
+pub type Service = AuthorizationServer<Door>;
+
+pub fn service(app: Arc<App>) -> Service {
+    AuthorizationServer::new(Door(app))
 }
 
-struct Door(Arc<App>);
+pub struct Door(Arc<App>);
 
 #[tonic::async_trait]
 impl Authorization for Door {
@@ -68,16 +36,16 @@ impl Authorization for Door {
         &self,
         call: tonic::Request<CheckRequest>,
     ) -> Result<tonic::Response<CheckResponse>, tonic::Status> {
-        let began = Instant::now();
+        let (engine, began) = (self.0.engine(), Instant::now());
         let request = describe(&call);
         let decision = match &request {
-            Some(request) => self.0.engine().decide(request).await,
+            Some(request) => engine.decide(request).await,
             None => Decision::refused(
                 Code::InvalidRequest.because("The proxy did not describe a readable HTTP request."),
             ),
         };
         let request = request.unwrap_or_default();
-        telemetry::record(&request, &decision.seen, decision.outcome(), began);
+        telemetry::record(&engine.config, &request, &decision.seen, decision.outcome(), began);
         Ok(tonic::Response::new(reply(decision, &request)))
     }
 }
@@ -95,14 +63,16 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
         let value = if header.raw_value.is_empty() { &header.value } else { &header.raw_value };
         headers.push((text(&header.key)?, &value[..]));
     }
-    let timeout = call.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
+    let metadata = |key| call.metadata().get(key)?.to_str().ok();
     Some(Request {
         method: text(&http.method)?,
         host: text(&http.host)?,
         target: text(&http.path)?,
         headers,
         peer: peer.map(|entry| text(&entry.value).unwrap_or_default()),
-        patience: timeout.and_then(grpc_timeout),
+        patience: metadata("grpc-timeout").and_then(grpc_timeout),
+        traceparent: metadata("traceparent"),
+        ..Request::default()
     })
 }
 
@@ -126,7 +96,13 @@ fn reply(decision: Decision, request: &Request<'_>) -> CheckResponse {
         value: Some(metadata::Value { string_value: value }),
     };
     let mut fields = vec![field("reason", decision.reason().into())];
-    fields.extend(decision.seen.user_id.map(|user| field("user_id", user.to_string().into())));
+    fields.extend(
+        decision
+            .seen
+            .user_id
+            .filter(|_| !decision.seen.shadowed)
+            .map(|user| field("user_id", user.to_string().into())),
+    );
     let (code, response) = match decision.verdict {
         Ok(permit) => (tonic::Code::Ok, allow(permit)),
         Err(refusal) => (grpc_code(&refusal), deny(&refusal, request)),
@@ -156,7 +132,7 @@ fn deny(refusal: &Refusal, request: &Request<'_>) -> HttpResponse {
     HttpResponse::DeniedResponse(proto::DeniedHttpResponse {
         status: Some(Status { code: refusal.code.status().into() }),
         headers: refusal.headers().into_iter().map(header).collect(),
-        body: refusal.body(&request.id()).to_string().into(),
+        body: refusal.body(request.id()).to_string().into(),
     })
 }
 

@@ -34,6 +34,11 @@ pub struct Metrics {
     pub store_up: IntGauge,
     pub users_provisioned: IntCounter,
     pub users: IntGaugeVec,
+    pub log_lines_dropped: IntCounterVec,
+    pub config_reloads: IntCounterVec,
+    pub config_valid: IntGauge,
+    pub config_restart_needed: IntGauge,
+    pub shadow_mode: IntGauge,
     pub peer_requests: IntCounterVec,
     pub peer_tokens_minted: IntCounterVec,
     pub legacy_users: IntGaugeVec,
@@ -114,6 +119,17 @@ impl Metrics {
                 "Peer tokens signed.",
                 &["peer"],
             ),
+            log_lines_dropped: new.counters(
+                "log_lines_dropped_total",
+                "Lines that a slow reader cost.",
+                &["log"],
+            ),
+            config_reloads: new.counters("config_reloads_total", "Reloads.", &["result"]),
+            config_valid: new
+                .gauge("config_last_reload_successful", "Whether the files are in force."),
+            config_restart_needed: new
+                .gauge("config_restart_needed", "Whether a change awaits a restart."),
+            shadow_mode: new.gauge("shadow_mode", "Whether refusals are only recorded."),
             registry: new.0,
         }
     }

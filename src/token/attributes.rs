@@ -1,6 +1,7 @@
 //! What a token or a userinfo answer says about its holder.
 
 use std::collections::HashSet;
+use std::fmt;
 
 use serde_json::Value;
 
@@ -84,6 +85,15 @@ impl Attributes {
         let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten().flatten();
         let texts = [&self.email, &self.name, &self.username].into_iter().flatten();
         size_of::<Self>() + lists.chain(texts).map(|text| text.len() + 32).sum::<usize>()
+    }
+}
+
+impl fmt::Display for Attributes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lists = [&self.scopes, &self.roles, &self.groups];
+        let [scopes, roles, groups] =
+            lists.map(|list| list.as_deref().unwrap_or_default().join(", "));
+        write!(f, "scopes [{scopes}], roles [{roles}], groups [{groups}]")
     }
 }
 

@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 
 use crate::config::IssuerConfig;
 use crate::decision::Refusal;
+use crate::telemetry::steps;
 use crate::text::Shown;
 
 /// The audiences that mean "every service", in the WLCG and SciTokens profiles.
@@ -46,17 +47,49 @@ impl Claims {
         descend(&self.0, path)
     }
 
-    /// Checks `exp` and `nbf`, and returns `exp`.
+    /// Notes for `explain` how the check of some claims went, and passes its result on.
+    pub fn noted<T>(
+        &self,
+        (step, names): (&str, &[&str]),
+        expected: impl FnOnce() -> String,
+        result: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        steps::note(step, result.is_ok(), || {
+            let found = names.iter().filter_map(|name| Some(self.0.get(*name)?.to_string()));
+            let found = Vec::from_iter(found).join(" and ");
+            format!(
+                "expected {}; found {}",
+                expected(),
+                if found.is_empty() { "nothing" } else { &found }
+            )
+        });
+        result
+    }
+
+    /// Checks `exp`, `nbf` and `iat`, and returns `exp`.
     pub fn check_lifetime(&self, issuer: &IssuerConfig, now: i64) -> Result<i64, Refusal> {
-        let expires_at = self.time("exp")?.ok_or_else(|| missing("exp"))?;
-        let latest = now + issuer.leeway.as_secs() as i64;
-        for name in ["nbf", "iat"] {
-            if self.time(name)?.is_some_and(|time| time > latest) {
-                return Err(Refusal::invalid_token(format!("its `{name}` lies in the future")));
-            }
-        }
-        check_expiry(expires_at, issuer, now)?;
-        Ok(expires_at)
+        let leeway = issuer.leeway.as_secs() as i64;
+        let begun = [("claim nbf", "nbf"), ("claim iat", "iat")].map(|(step, name)| {
+            let result = self.time(name).and_then(|time| match time {
+                Some(time) if time > now + leeway => {
+                    Err(Refusal::invalid_token(format!("its `{name}` lies in the future")))
+                }
+                _ => Ok(()),
+            });
+            self.noted(
+                (step, &[name]),
+                || format!("nothing, or at most {}", dated(now + leeway)),
+                result,
+            )
+        });
+        let expiry = self.time("exp").and_then(|time| time.ok_or_else(|| missing("exp")));
+        let expiry = expiry.and_then(|time| check_expiry(time, issuer, now).map(|()| time));
+        let expiry = self.noted(
+            ("claim exp", &["exp"]),
+            || format!("after {}", dated(now - leeway)),
+            expiry,
+        );
+        begun.into_iter().collect::<Result<(), _>>().and(expiry)
     }
 
     pub fn check_audience(&self, issuer: &IssuerConfig) -> Result<(), Refusal> {
@@ -107,6 +140,10 @@ pub fn check_expiry(expires_at: i64, issuer: &IssuerConfig, now: i64) -> Result<
         return Err(Refusal::token_expired());
     }
     Ok(())
+}
+
+fn dated(time: i64) -> String {
+    format!("{time} ({})", chrono::DateTime::from_timestamp(time, 0).unwrap_or_default())
 }
 
 pub fn missing(name: &str) -> Refusal {

@@ -13,6 +13,7 @@ use super::{Claims, Issuer, Tokens, VerifiedToken, now, profile};
 use crate::config::IntrospectionConfig;
 use crate::decision::Refusal;
 use crate::secret::{Digest, Secret};
+use crate::telemetry::steps;
 
 const FAMILIAR_BYTES: u64 = 16 << 20;
 const REFUSALS_BYTES: u64 = 1 << 20;
@@ -91,6 +92,14 @@ impl Question {
     ) -> Result<Kept<Arc<VerifiedToken>>, Refusal> {
         let config = &self.issuer.config;
         let answer = self.issuer.provider.endpoints.introspect(settings, &self.token).await;
+        steps::note(
+            "introspection",
+            answer.as_ref().is_ok_and(|answer| answer.0["active"] == true),
+            || match &answer {
+                Ok(answer) => format!("active: {}", answer.0["active"]),
+                Err(error) => format!("{error:#}"),
+            },
+        );
         let mut answer = answer.map_err(|_| Refusal::issuer_unavailable())?;
         answer.0.retain(|_, value| !value.is_null());
         if answer.0.get("active") != Some(&Value::Bool(true)) {

@@ -14,6 +14,7 @@ use super::key_set::Mismatch;
 use crate::decision::{Code, Refusal};
 use crate::flights::lock;
 use crate::secret::Digest;
+use crate::telemetry::steps;
 
 /// The least time between two fetches that tokens cause.
 const COOLDOWN: Duration = Duration::from_secs(10);
@@ -123,6 +124,22 @@ impl KeyCache {
             ),
             None => Refusal::issuer_unavailable(),
         })
+    }
+
+    /// Notes for `explain` how the signature check went, and passes its result on.
+    pub fn noted<T>(&self, jwt: &Jwt<'_>, result: Result<T, Refusal>) -> Result<T, Refusal> {
+        steps::note("key", result.is_ok(), || {
+            let published =
+                self.current().map(|fetched| fetched.keys.ids().join(", ")).unwrap_or_default();
+            let trouble = self.error().map(|error| format!("; {error}")).unwrap_or_default();
+            let id = jwt.key_id.as_deref().unwrap_or("no key id");
+            let state = if result.is_ok() { "holds" } else { "does not hold" };
+            format!(
+                "the {:?} signature by {id} {state}; published: [{published}]{trouble}",
+                jwt.algorithm
+            )
+        });
+        result
     }
 
     /// Whether the key is still published, and the keys are fresh enough to be believed.

@@ -74,6 +74,10 @@ impl KeySet {
         self.0.len()
     }
 
+    pub fn ids(&self) -> Vec<&str> {
+        self.0.iter().map(|key| key.id.as_deref().unwrap_or("(no id)")).collect()
+    }
+
     pub fn contains(&self, fingerprint: &Digest) -> bool {
         self.0.iter().any(|key| key.fingerprint == *fingerprint)
     }

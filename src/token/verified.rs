@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::cache::Kept;
 use super::{Attributes, Claims, Issuer, now, profile};
+use crate::config::IssuerConfig;
 use crate::decision::Refusal;
 use crate::federation::Original;
 use crate::identity::Identity;
@@ -39,22 +40,27 @@ pub struct Unconfirmed<'a> {
 impl<'a> Unconfirmed<'a> {
     pub(super) fn check(issuer: &'a Arc<Issuer>, claims: &'a Claims) -> Result<Self, Refusal> {
         let config = &issuer.config;
-        claims.check_audience(config)?;
-        claims.check_client(config)?;
-        let original = match &config.vouches_for {
-            Some(issuers) => Original::read(claims, issuers)?,
-            None => {
-                let subject = profile::subject(claims, config)?;
-                Original {
-                    identity: Identity::new(config.issuer.clone(), subject)
-                        .map_err(Refusal::invalid_token)?,
-                    token_id: claims.text("jti")?.map(String::from),
-                    issued_at: claims.time("iat")?,
-                    is_service_account: profile::is_service_account(claims, subject),
-                }
-            }
-        };
-        Ok(Self { issuer, claims, original, expires_at: claims.check_lifetime(config, now())? })
+        let one_of = |values: &[String]| format!("one of {values:?}");
+        let clients = || config.clients.as_deref().map_or("anything".into(), one_of);
+        // All are checked before any fails, so that `explain` shows every fault at once.
+        let audience = claims.noted(
+            ("claim aud", &["aud"]),
+            || one_of(&config.audiences),
+            claims.check_audience(config),
+        );
+        let client = claims.noted(
+            ("claim client", &["client_id", "azp"]),
+            clients,
+            claims.check_client(config),
+        );
+        let original = claims.noted(
+            ("claim sub", &["sub", "sub_id"]),
+            || "a subject".into(),
+            original(config, claims),
+        );
+        let lifetime = claims.check_lifetime(config, now());
+        audience.and(client)?;
+        Ok(Self { issuer, claims, original: original?, expires_at: lifetime? })
     }
 
     /// To be called once the signature or the issuer itself has borne the claims out.
@@ -74,6 +80,19 @@ impl<'a> Unconfirmed<'a> {
         let stay = config.introspection.as_ref().map_or(LONGEST_STAY, |settings| settings.cache);
         Kept { lifetime: token.remaining().min(stay), value: Arc::new(token) }
     }
+}
+
+fn original(config: &IssuerConfig, claims: &Claims) -> Result<Original, Refusal> {
+    if let Some(issuers) = &config.vouches_for {
+        return Original::read(claims, issuers);
+    }
+    let subject = profile::subject(claims, config)?;
+    Ok(Original {
+        identity: Identity::new(config.issuer.clone(), subject).map_err(Refusal::invalid_token)?,
+        token_id: claims.text("jti")?.map(String::from),
+        issued_at: claims.time("iat")?,
+        is_service_account: profile::is_service_account(claims, subject),
+    })
 }
 
 impl VerifiedToken {

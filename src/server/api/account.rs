@@ -17,8 +17,12 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
     if call.parameter("provision").is_some_and(|value| value == "false") {
         case.effects = Effects::Forbidden;
     }
-    let token = case.credential(&request)?.ok_or_else(|| case.missing_credentials())?;
-    let caller = case.caller(&token, &[]).await?;
+    let caller = async {
+        let token = case.required_credential(&request)?;
+        case.caller(&token, &[]).await
+    }
+    .await;
+    let caller = call.record(&case, &request, "whoami", caller)?;
     let user = Some(caller.account.id).filter(|_| !case.seen.pending);
     let mappings = match user {
         Some(user) => case.ask_store(call.engine.directory.mappings(user)).await?,
@@ -52,19 +56,18 @@ pub async fn link(call: Arc<Call>) -> Result<Value, Refusal> {
     }
     let request = call.request();
     let mut case = call.engine.case(&request);
-    let token = case.credential(&request)?.ok_or_else(|| case.missing_credentials())?;
-    let proof = serde_json::from_slice::<Proof>(&call.body).ok();
-    let proof = proof.as_ref().map(|proof| proof.account_token.expose().trim());
-    let proof = proof.filter(|proof| !proof.is_empty()).ok_or_else(|| {
-        Code::InvalidRequest
-            .because(r#"Send the JSON {"account_token": "a token of the account"}."#)
-    })?;
-    let link = case.link(&token, proof).await.inspect_err(|refusal| {
-        let subject = case.seen.token.as_ref().map(|token| &*token.identity.subject);
-        if subject.is_some() {
-            tracing::warn!(subject, reason = refusal.code.name(), "linking was refused");
-        }
-    })?;
+    let link = async {
+        let token = case.required_credential(&request)?;
+        let proof = serde_json::from_slice::<Proof>(&call.body).ok();
+        let proof = proof.as_ref().map(|proof| proof.account_token.expose().trim());
+        let proof = proof.filter(|proof| !proof.is_empty()).ok_or_else(|| {
+            Code::InvalidRequest
+                .because(r#"Send the JSON {"account_token": "a token of the account"}."#)
+        })?;
+        case.link(&token, proof).await
+    }
+    .await;
+    let link = call.record(&case, &request, "link", link)?;
     if link.is_new {
         // The caller's next request may go to a replica that remembers them as unknown.
         tokio::time::sleep(SPREADING_TIME).await;

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use serde_json::{Value, json};
 
@@ -10,7 +9,6 @@ use super::Call;
 use crate::config::Federation;
 use crate::decision::{Code, Refusal};
 use crate::federation::{ACCESS_TOKEN, TOKEN_EXCHANGE};
-use crate::telemetry;
 use crate::token::now;
 
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
@@ -67,11 +65,10 @@ pub async fn token(call: Arc<Call>) -> Result<Value, Refusal> {
     }
     let subject_token = crate::decision::within_limit(need("subject_token")?)?;
 
-    let (request, began) = (call.request(), Instant::now());
+    let request = call.request();
     let mut case = call.engine.case(&request);
     let minted = case.peer_token(subject_token, peer, &[], get("scope")).await;
-    telemetry::record(&request, &case.seen, minted.as_ref().map(|_| "exchange"), began);
-    let minted = minted?;
+    let minted = call.record(&case, &request, "exchange", minted)?;
     Ok(json!({
         "access_token": minted.token.expose(),
         "issued_token_type": issued_type,

@@ -1,0 +1,109 @@
+//! Takes up a changed configuration while the service runs.
+
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::signal::unix::Signal;
+use tokio::time::timeout;
+
+use super::{App, ISSUER_PATIENCE};
+use crate::config::Config;
+use crate::decision::Engine;
+use crate::secret::Digest;
+use crate::telemetry::{METRICS, Telemetry, result_label};
+
+/// The files are read rather than watched: that sees a ConfigMap's swap of symbolic links too.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry: &Telemetry) {
+    let started = app.engine().config.clone();
+    let (mut in_force, mut last_read) =
+        (app.engine().config.fingerprint, app.engine().config.fingerprint);
+    let mut reported = None;
+    METRICS.config_valid.set(1);
+    for result in ["ok", "error"] {
+        METRICS.config_reloads.with_label_values(&[result]).reset();
+    }
+    // A pipe can be read only once.
+    while path.is_none_or(|path| path.is_file() || !path.exists()) {
+        let asked = timeout(INTERVAL, hangup.recv()).await.is_ok();
+        let owned = path.map(Path::to_owned);
+        let Ok(loaded) = tokio::task::spawn_blocking(move || Config::load(owned.as_deref())).await
+        else {
+            continue;
+        };
+        let read = loaded
+            .as_ref()
+            .map_or_else(|error| Digest::of(format!("{error:#}")), |c| c.fingerprint);
+        // A file that is being written can be valid half way, and lack its last rules.
+        let settled = std::mem::replace(&mut last_read, read) == read;
+        if !asked && (!settled || read == in_force && reported.is_none()) {
+            continue;
+        }
+        let applied = async { apply(app, loaded?, &started, telemetry).await }.await;
+        METRICS.config_valid.set(applied.is_ok().into());
+        let failure = applied.as_ref().err().map(|_| read);
+        if asked || failure.is_none() || reported != failure {
+            METRICS.config_reloads.with_label_values(&[result_label(applied.is_ok())]).inc();
+            match applied {
+                Ok(()) => tracing::info!("the configuration is reloaded"),
+                Err(error) => {
+                    tracing::error!(error = format!("{error:#}"), "the old configuration stays")
+                }
+            }
+        }
+        reported = failure;
+        in_force = app.engine().config.fingerprint;
+    }
+    std::future::pending().await
+}
+
+async fn apply(
+    app: &App,
+    mut config: Config,
+    started: &Config,
+    telemetry: &Telemetry,
+) -> anyhow::Result<()> {
+    let old = app.engine();
+    if config.legacy.cipher != old.config.legacy.cipher || config.upstream != old.config.upstream {
+        old.directory.store.inspect().await?;
+        old.directory.store.check_legacy(&config).await?;
+    }
+    let changed = needing_restart(started, &config);
+    // An open listener goes on as it is, rather than lose its TLS or its dialect.
+    if config.listen.tls.is_some() != old.config.listen.tls.is_some() {
+        config.listen.tls.clone_from(&old.config.listen.tls);
+    }
+    config.forward_auth = config.forward_auth.or(old.config.forward_auth);
+
+    let engine = Engine::start(config, old.directory.clone(), Some(&old))?;
+    engine.verifier.first_attempts(ISSUER_PATIENCE).await;
+    telemetry.set_level(engine.config.log.level);
+    METRICS.config_restart_needed.set((!changed.is_empty()).into());
+    if !changed.is_empty() {
+        tracing::warn!(settings = changed.join(", "), "these changes take a restart");
+    }
+    app.install(engine);
+    Ok(())
+}
+
+/// The settings that differ and that are read only at the start.
+fn needing_restart(started: &Config, new: &Config) -> Vec<&'static str> {
+    let listeners = |Config { listen, forward_auth, .. }: &Config| {
+        (
+            listen.grpc,
+            listen.api,
+            listen.admin,
+            listen.tls.is_some(),
+            forward_auth.map(|door| door.listen),
+        )
+    };
+    let settings = [
+        ("listeners", listeners(started) != listeners(new)),
+        ("store", started.store != new.store),
+        ("cache.identities", started.cache.identities != new.cache.identities),
+        ("log.format", started.log.json != new.log.json),
+        ("tracing", started.tracing != new.tracing),
+    ];
+    settings.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+}

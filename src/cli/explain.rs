@@ -1,0 +1,160 @@
+//! `explain`: the service's own decision, step by step, with nothing written.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use serde_json::json;
+
+use super::output::{self, say};
+use super::{Refused, read_hidden};
+use crate::config::{Config, Database};
+use crate::decision::{Decision, Effects, Engine, Permit, Refusal, Request};
+use crate::identity::Directory;
+use crate::store::Store;
+use crate::telemetry::steps;
+use crate::text::Shown;
+
+/// The service would have its keys and connections ready. Here they are fetched first.
+const PATIENCE: Duration = Duration::from_secs(25);
+
+#[derive(Args)]
+pub struct Explain {
+    /// The request's method
+    #[arg(long, default_value = "GET")]
+    method: String,
+    /// Its path
+    #[arg(long, default_value = "/api/workflows")]
+    path: String,
+    /// Its host
+    #[arg(long, default_value = "")]
+    host: String,
+    /// Another header, as "Name: value"
+    #[arg(long, value_parser = header)]
+    header: Vec<(String, String)>,
+    /// The peer that its route leads to
+    #[arg(long)]
+    peer: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Explain {
+    pub async fn run(self, mut config: Config) -> anyhow::Result<()> {
+        let input = read_hidden("The token (it is not shown; none for a request without one): ")?;
+        let token = input.split_whitespace().filter(|word| {
+            !["authorization:", "bearer"].iter().any(|prefix| word.eq_ignore_ascii_case(prefix))
+        });
+        let token = Vec::from_iter(token).concat();
+        let authorization = format!("Bearer {}", token.trim_matches(['"', '\'']));
+        let headers = self.header.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let bearer = (!token.is_empty()).then_some(("authorization", authorization.as_bytes()));
+        let request = Request {
+            method: &self.method.to_uppercase(),
+            host: &self.host,
+            target: &self.path,
+            headers: headers.chain(bearer).collect(),
+            peer: self.peer.as_deref(),
+            ..Request::default()
+        };
+
+        // A store that `serve` has yet to create is as good as an empty one elsewhere.
+        let mut scratch = None;
+        if let Database::Sqlite(path) = &mut config.store.database
+            && !path.exists()
+        {
+            *path = scratch.insert(tempfile::tempdir()?).path().join("empty.db");
+            Store::new(&config.store, PATIENCE)?.migrate().await?;
+        }
+        let shadow = std::mem::take(&mut config.shadow);
+        config.timeout = PATIENCE;
+        let decision = decide(config, &request).await?;
+        if let Ok(permit) = &decision.verdict {
+            describe(permit);
+        }
+        if shadow && decision.verdict.is_err() {
+            steps::note("shadow", true, || "in shadow mode the service lets this pass".into());
+        }
+        self.print(&decision)?;
+        decision.verdict.map(drop).map_err(|_| Refused.into())
+    }
+
+    fn print(&self, decision: &Decision) -> anyhow::Result<()> {
+        let (steps, refusal) = (steps::take(), decision.verdict.as_ref().err());
+        if self.json {
+            return output::json(&json!({
+                "verdict": if refusal.is_some() { "deny" } else { "allow" },
+                "reason": decision.reason(),
+                "status": refusal.map(|refusal| refusal.code.status()),
+                "message": refusal.map(|refusal| &refusal.message),
+                "steps": steps,
+            }));
+        }
+        for step in steps {
+            say!(
+                "{:<6}{:<14}{}",
+                if step.ok { "ok" } else { "FAIL" },
+                step.step,
+                Shown(&step.detail)
+            );
+        }
+        match refusal {
+            Some(Refusal { code, message }) => {
+                say!("DENY {} {}: {message}", code.status(), code.name())
+            }
+            None => say!("ALLOW {}", decision.reason()),
+        }
+        Ok(())
+    }
+}
+
+async fn decide(config: Config, request: &Request<'_>) -> anyhow::Result<Decision> {
+    let directory = Arc::new(Directory::new(Store::new(&config.store, PATIENCE)?, &config));
+    let open = async {
+        directory.store.inspect().await?;
+        directory.store.check_legacy(&config).await?;
+        ensure!(
+            directory.store.pending_migrations().await? == 0,
+            "run `reana-authz db migrate` first"
+        );
+        directory.watch.first_look(&directory.store).await
+    };
+    // The decision goes on without the database, as the service's would.
+    let opened = open.await;
+    steps::listen();
+    if let Err(error) = opened {
+        steps::note("database", false, || output::causes(&error));
+    }
+    let mut engine = Engine::start(config, directory.clone(), None)?;
+    engine.effects = Effects::Forbidden;
+    tokio::select! {
+        decision = engine.decide(request) => Ok(decision),
+        () = directory.answer_lookups() => None.context("the lookups have stopped"),
+    }
+}
+
+/// What the upstream would get, without the credentials themselves.
+fn describe(permit: &Permit) {
+    let note = |detail: String| steps::note("upstream", true, || detail);
+    for (name, value) in &permit.set {
+        note(match *name {
+            "authorization" => "authorization: Bearer <token>".into(),
+            "cookie" => "cookie: <the other cookies>".into(),
+            _ => format!("{name}: {}", value.replace(&uuid::Uuid::max().to_string(), "<a new id>")),
+        });
+    }
+    if let Some(target) = &permit.target {
+        let kept = target
+            .rsplit_once("access_token=")
+            .map(|(kept, _)| format!("{kept}access_token=<token>"));
+        note(format!("path: {}", kept.as_ref().unwrap_or(target)));
+    }
+    note(format!("removed if present: {}", permit.remove.join(", ")));
+}
+
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("expected \"Name: value\"")?;
+    Ok((name.trim().to_lowercase(), value.trim().into()))
+}

@@ -1,0 +1,79 @@
+//! One JSON line per decision.
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+
+use super::Outcome;
+use super::sink::Sink;
+use crate::identity::UserId;
+
+pub static AUDIT: Sink = Sink::new("audit");
+
+/// The most of a request's own text that a line repeats, in bytes.
+const LONGEST: usize = 512;
+
+#[derive(Serialize)]
+struct Line<'a> {
+    time: DateTime<Utc>,
+    request_id: &'a str,
+    verdict: &'a str,
+    reason: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    message: Option<&'a str>,
+    method: &'a str,
+    host: &'a str,
+    path: &'a str,
+    auth: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user_id: Option<UserId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    issuer: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subject: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    actor: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    peer: Option<&'a str>,
+    duration_us: u64,
+}
+
+pub fn write(outcome: &Outcome<'_>) {
+    let Outcome { request, seen, refusal, .. } = outcome;
+    let token = seen.token.as_deref();
+    let line = Line {
+        time: Utc::now(),
+        request_id: request.id(),
+        verdict: outcome.verdict,
+        reason: outcome.reason,
+        status: refusal.map(|refusal| refusal.code.status()),
+        message: refusal.map(|refusal| &*refusal.message),
+        method: cut(request.method),
+        host: cut(request.host),
+        path: loggable(request.path()),
+        auth: outcome.auth,
+        user_id: seen.user_id,
+        issuer: token.map(|token| &*token.identity.issuer),
+        subject: token.map(|token| &*token.identity.subject),
+        actor: token.and_then(|token| token.actor()),
+        peer: seen.destination.as_deref(),
+        duration_us: outcome.took.as_micros() as u64,
+    };
+    AUDIT.line(|pending| {
+        let _ = serde_json::to_writer(&mut *pending, &line);
+        pending.push(b'\n');
+    });
+}
+
+/// A path, without a token that a client has put behind `&`, `;` or `%3F` by mistake.
+pub fn loggable(path: &str) -> &str {
+    let path = cut(path);
+    path.find("token")
+        .filter(|&at| path[at..].contains(['=', '%']))
+        .map_or(path, |at| &path[..at + 5])
+}
+
+pub fn cut(text: &str) -> &str {
+    &text[..text.floor_char_boundary(LONGEST)]
+}
