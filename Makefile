@@ -36,7 +36,8 @@ test-unit: ## Run the Rust tests
 
 test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db and Keycloak
 	@scripts/install-tools test postgres pgbouncer reana-0.9 reana-0.95 \
-		reana-client reana-client-0.95 jupyter oidc keycloak chromium
+		reana-client reana-client-0.95 jupyter oidc keycloak chromium \
+		prometheus nginx traefik kubernetes
 	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
 
 lint: lint-rust lint-scripts ## Run all linters and type checkers

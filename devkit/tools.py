@@ -63,6 +63,34 @@ def oidc() -> Path:
     return _installed("oidc/node_modules", "oidc").parent
 
 
+def traefik(series: str) -> Path:
+    """Traefik "3.2" or "3.7"."""
+    return _installed(f"traefik-{series}/bin/traefik", "traefik")
+
+
+def nginx() -> Path:
+    return _packaged("usr/sbin/nginx", "nginx")
+
+
+def prometheus() -> Path:
+    return _packaged("usr/bin/prometheus", "prometheus")
+
+
+def promtool() -> Path:
+    return _packaged("usr/bin/promtool", "prometheus")
+
+
+def kubernetes() -> Path:
+    """The `bin` directory of the environment with Helm and the schemas."""
+    return _installed("kubernetes/bin", "kubernetes")
+
+
+def _packaged(path: str, component: str) -> Path:
+    """The system's own program, or else the one unpacked from Debian's package."""
+    system = shutil.which(Path(path).name) or shutil.which(f"/{path}")
+    return Path(system) if system else _installed(f"{component}/{path}", component)
+
+
 def _installed(path: str, component: str) -> Path:
     return _existing(TOOLS / path, f"scripts/install-tools {component}")
 
