@@ -45,6 +45,10 @@ impl SafeUrl {
         Self(url)
     }
 
+    pub fn host(&self) -> &str {
+        self.0.host_str().unwrap_or_default()
+    }
+
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()
     }

@@ -18,7 +18,7 @@ use std::time::{Duration, SystemTime};
 
 use moka::future::Cache;
 
-pub use self::attributes::{Attributes, ClaimPaths, is_entitlement, plain_group};
+pub use self::attributes::{Attributes, ClaimPaths, is_silent_on, plain_group};
 use self::cache::Kept;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};

@@ -9,7 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from devkit.process import wait_until
-from devkit.service import run
+from devkit.service import Service, run
 from federation import ALLOWED, INVALID, UNKNOWN, Member, Researcher, eventually, link
 
 
@@ -190,3 +190,22 @@ def test_the_gateway_to_a_peer_that_is_down_answers_503(r1, r2):
 
     assert user.visit().status == 503
     assert r1.stack.get(token=user.token).user_id == user.home_id
+
+
+def test_two_peers_cannot_share_a_gateway_host(r1, r2, tmp_path):
+    r3 = {"name": "r3", "issuer": f"{r2.provider.url}/r3", "hosts": ["r3.gateway.test"]}
+    config = r1.config(r2.as_peer(hosts=["*.gateway.test"]), r3)
+
+    done = Service(tmp_path, config).cli("identities", "list")
+
+    assert done.returncode == 1
+    assert "*.gateway.test is taken" in done.stderr
+
+
+def test_revoking_by_jti_asks_whose_it_is_where_peers_vouch(r1, r2, tmp_path):
+    service = Service(tmp_path, r2.config(r1.as_peer()))
+
+    done = service.cli("tokens", "revoke", "--jti", "one")
+
+    assert done.returncode == 1
+    assert "--issuer" in done.stderr

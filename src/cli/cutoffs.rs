@@ -104,7 +104,11 @@ impl Tokens {
         }
         let issuer = match (issuer, config.issuers.as_slice()) {
             (Some(issuer), _) => configured(config, &issuer)?,
-            (None, [only]) => only,
+            (None, [only])
+                if config.federation.iter().all(|federation| federation.vouched.is_empty()) =>
+            {
+                only
+            }
             (None, _) => bail!("there are several issuers; name the token's with --issuer"),
         };
         let jti = jti.as_deref().unwrap_or_default().trim();

@@ -12,7 +12,7 @@ use super::researcher::{Target, show_account};
 use super::secret_from;
 use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
 use crate::oauth::ClientId;
-use crate::text::{self, SMALL_FILE_MIB, Shown};
+use crate::text::Shown;
 
 #[derive(Args)]
 pub struct Login {
@@ -21,8 +21,8 @@ pub struct Login {
     /// The identity provider, by its name or URL, if the server offers several
     #[arg(long)]
     issuer: Option<String>,
-    /// A private CA of the server or the provider; it is remembered
-    #[arg(long, env = "REANA_SERVER_CA_CERTS", value_name = "FILE")]
+    /// A private CA of the server or the provider; else REANA_SERVER_CA_CERTS. It is remembered
+    #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// The scopes to ask for, in place of those that the server names
     #[arg(long)]
@@ -41,10 +41,7 @@ pub struct Login {
 impl Login {
     pub async fn run(self) -> anyhow::Result<()> {
         let url = self.target.url()?;
-        let ca_pem = match &self.ca_file {
-            Some(path) => Some(text::read(path, SMALL_FILE_MIB)?),
-            None => Keyring::lock(url.clone())?.load().ok().and_then(|earlier| earlier.ca_pem),
-        };
+        let ca_pem = Keyring::lock(url.clone())?.trusted_ca(self.ca_file.clone())?;
         let server = Server::new(url.clone(), ca_pem.as_deref()).context("--ca-file")?;
         let mut offers = server.offers().await?;
         offers.retain(|offer| offer.cli_client_id.is_some() || self.client_id.is_some());

@@ -147,7 +147,8 @@ async fn link_via(
     let (home, token) = home.token(ENOUGH).await?;
     let (server, account_token) = match token_file {
         Some(file) => {
-            (Server { url: target.url()?, http: home.http.clone() }, account_token(Some(file))?)
+            let ca_pem = Keyring::lock(target.url()?)?.trusted_ca(None)?;
+            (Server::new(target.url()?, ca_pem.as_deref())?, account_token(Some(file))?)
         }
         None => target.token(ENOUGH).await?,
     };

@@ -55,6 +55,14 @@ impl Keyring {
         })
     }
 
+    /// The private CA for this server: in `file`, in reana-client's variable, or remembered.
+    pub fn trusted_ca(&self, file: Option<PathBuf>) -> anyhow::Result<Option<String>> {
+        match file.or_else(|| variable("REANA_SERVER_CA_CERTS")) {
+            Some(path) => text::read(&path, SMALL_FILE_MIB).map(Some),
+            None => Ok(self.load().ok().and_then(|session| session.ca_pem)),
+        }
+    }
+
     pub fn exists(&self) -> bool {
         self.path.exists()
     }
@@ -75,9 +83,11 @@ impl Keyring {
     }
 }
 
+fn variable(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
 fn folder() -> anyhow::Result<PathBuf> {
-    let variable =
-        |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let config =
         || variable("XDG_CONFIG_HOME").or_else(|| Some(std::env::home_dir()?.join(".config")));
     variable("REANA_AUTHZ_HOME")

@@ -70,13 +70,25 @@ impl Federation {
             let Some(mut peer) = Peer::read(&mut entry, &own_name, !signing_keys.is_empty()) else {
                 continue;
             };
-            for name in names(&peer.incoming).chain(peer.hosts.clone()).collect::<HashSet<_>>() {
+            for name in names(&peer.incoming).collect::<HashSet<_>>() {
                 if !taken.insert(name.clone()) {
                     entry.problem(
                         "name",
                         format!("\"{name}\" is taken by an issuer, a peer or this instance"),
                     );
                 }
+            }
+            // One peer must never be sent a token for another.
+            let own_host = own.iter().map(|(_, url)| url.host());
+            let others = peers.iter().flat_map(|other: &Peer| &other.hosts).map(String::as_str);
+            if let Some(other) = others
+                .chain(own_host)
+                .find(|other| peer.hosts.iter().any(|host| overlap(host, other)))
+            {
+                entry.problem(
+                    "hosts",
+                    format!("{other} is taken by another peer or by this instance"),
+                );
             }
             if vouches_for.is_empty() && peer.outgoing.is_none() && !section.has("signing_keys") {
                 entry.problem(
@@ -148,6 +160,13 @@ impl Peer {
         };
         Some(Self { incoming, outgoing: (sends && can_sign).then_some(outgoing), hosts })
     }
+}
+
+fn overlap(a: &str, b: &str) -> bool {
+    let covers = |wide: &str, narrow: &str| {
+        wide.strip_prefix('*').is_some_and(|domain| narrow.ends_with(domain))
+    };
+    a == b || covers(a, b) || covers(b, a)
 }
 
 fn names(issuer: &IssuerConfig) -> impl Iterator<Item = String> {

@@ -6,6 +6,7 @@ use super::{Case, Code, Effects, Permit, Refusal, Request, Requirement};
 use crate::federation::Minted;
 use crate::secret::Secret;
 use crate::telemetry::steps;
+use crate::token::is_silent_on;
 
 impl<'a> Case<'a> {
     /// The name of the peer that the request is on its way to, if any.
@@ -75,8 +76,10 @@ impl<'a> Case<'a> {
             return Err(self.missing_credentials());
         };
         let has = &bearer.attributes;
-        if !outgoing.groups.is_empty() && has.groups.is_none()
-            || !outgoing.roles.is_empty() && has.roles.is_none()
+        if is_silent_on(&has.groups, &outgoing.groups)
+            || is_silent_on(&has.roles, &outgoing.roles)
+            || outgoing.claims.contains(&"name") && has.name.is_none()
+            || outgoing.claims.contains(&"preferred_username") && has.username.is_none()
             || outgoing.claims.contains(&"email")
                 && has.trusted_email(&bearer.token.issuer.config).is_none()
         {

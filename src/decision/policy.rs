@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::token::{Attributes, is_entitlement};
+use crate::token::{Attributes, is_silent_on};
 
 /// Every kind that is listed must hold. Within a kind one value is enough, unless `all`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,10 +37,7 @@ impl Requirement {
             let holds = |value: &String| held.iter().flatten().any(|held| **held == **value);
             let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
             if !wanted.is_empty() && !met {
-                // Some providers put plain groups in the token, and entitlements only in userinfo.
-                let lacks_entitlements = wanted.iter().any(|value| is_entitlement(value))
-                    && !held.iter().flatten().any(|value| is_entitlement(value));
-                let ask_userinfo = kind != "scope" && (held.is_none() || lacks_entitlements);
+                let ask_userinfo = kind != "scope" && is_silent_on(held, wanted);
                 return Err(Unmet { kind, wanted, all: self.all, ask_userinfo });
             }
         }

@@ -105,7 +105,15 @@ pub fn plain_group(group: &str) -> &str {
     }
 }
 
-pub fn is_entitlement(group: &str) -> bool {
+/// Whether a token says nothing on `wanted`. Some providers put plain groups in the token, and
+/// entitlements only in userinfo.
+pub fn is_silent_on(held: &List, wanted: &[String]) -> bool {
+    let lacks_entitlements = wanted.iter().any(|value| is_entitlement(value))
+        && !held.iter().flatten().any(|value| is_entitlement(value));
+    !wanted.is_empty() && held.is_none() || lacks_entitlements
+}
+
+fn is_entitlement(group: &str) -> bool {
     group.starts_with("urn:") && group.contains(":group:")
 }
 
