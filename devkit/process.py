@@ -55,7 +55,10 @@ def local_get(port: int, path: str) -> requests.Response:
 
 
 class Process:
-    """A running child whose output is added to `log_file`."""
+    """A running child whose output is added to `log_file`.
+
+    With `stdout_file`, its standard output goes there instead.
+    """
 
     def __init__(
         self,
@@ -64,14 +67,15 @@ class Process:
         *,
         env: Mapping[str, str] | None = None,
         cwd: Path | None = None,
+        stdout_file: Path | None = None,
     ) -> None:
         self.name = Path(command[0]).name
         self._log_file = log_file
-        with log_file.open("ab") as log:
+        with log_file.open("ab") as log, (stdout_file or log_file).open("ab") as out:
             self._child = subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
-                stdout=log,
+                stdout=out,
                 stderr=log,
                 env=env,
                 cwd=cwd,

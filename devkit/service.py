@@ -1,7 +1,9 @@
 """The reana-authz binary with a configuration of its own."""
 
+import json
 import os
 import re
+import signal
 import subprocess
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +13,14 @@ import requests
 import tomli_w
 
 from devkit import tools
-from devkit.process import LOOPBACK, Process, free_port, listening, local_get
+from devkit.process import (
+    LOOPBACK,
+    Process,
+    free_port,
+    listening,
+    local_get,
+    wait_until,
+)
 
 _SAMPLE = re.compile(r"^reana_authz_(\w+)(?:\{(.*)\})? (\S+)$", re.MULTILINE)
 _LABEL = re.compile(r'(\w+)="((?:[^"\\]|\\.)*)"')
@@ -66,7 +75,8 @@ class Service:
         self.grpc_port = free_port()
         self.api_port = free_port()
         self.admin_port = free_port()
-        self._log_file = directory / f"{name}.log"
+        self.log_file = directory / f"{name}.log"
+        self.audit_file = directory / f"{name}.audit"
         self.configure(config)
 
     def __enter__(self) -> Self:
@@ -77,7 +87,7 @@ class Service:
         self.stop()
 
     def configure(self, config: Mapping[str, Any]) -> None:
-        """Write the configuration file anew."""
+        """Write the configuration file anew. A running service takes it up."""
         listen = {
             "grpc": f"{LOOPBACK}:{self.grpc_port}",
             "api": f"{LOOPBACK}:{self.api_port}",
@@ -91,8 +101,9 @@ class Service:
         """Run `serve` and wait until it is ready, or else only until it listens."""
         self.process = Process(
             [tools.binary(), "--config", self.config_file, "serve"],
-            self._log_file,
+            self.log_file,
             env=environment(self.env),
+            stdout_file=self.audit_file,
         )
         self.process.wait_for(
             lambda: listening(self.grpc_port) and listening(self.admin_port),
@@ -103,6 +114,13 @@ class Service:
 
     def stop(self) -> int:
         return self.process.stop()
+
+    def reload(self) -> bool:
+        """Send SIGHUP, and say whether the configuration was taken up."""
+        before = self.metric("config_reloads_total")
+        self.process.send(signal.SIGHUP)
+        wait_until(lambda: self.metric("config_reloads_total") > before, "a reload")
+        return self.metric("config_last_reload_successful") == 1
 
     def ready(self) -> bool:
         return self.admin("/readyz").ok
@@ -123,4 +141,25 @@ class Service:
 
     @property
     def log(self) -> str:
+        """Standard error so far. Lines arrive a moment after their events."""
         return self.process.log
+
+    @property
+    def audit(self) -> list[dict[str, Any]]:
+        """The audit lines so far, which arrive likewise."""
+        lines = self.audit_file.read_bytes().split(b"\n")[:-1]
+        return [json.loads(line) for line in lines]
+
+    def audited(self, **fields: object) -> dict[str, Any]:
+        """Wait for an audit line with these fields."""
+        return wait_until(
+            lambda: next((x for x in self.audit if fields.items() <= x.items()), None),
+            f"an audit line with {fields}",
+        )
+
+    def output(self) -> str:
+        """Both logs, once every decision so far has its audit line."""
+        if self.process.running:
+            decisions = self.metric("decisions_total")
+            wait_until(lambda: len(self.audit) >= decisions, "the audit lines")
+        return self.log + self.audit_file.read_text()

@@ -248,7 +248,7 @@ def test_no_log_or_metric_holds_the_reana_token(bridge, user, jwt):
     wait_until(lambda: last in bridge.envoy.log, "the access log")
 
     metrics = bridge.service.admin("/metrics").text
-    for text in (bridge.envoy.log, bridge.service.log, metrics):
+    for text in (bridge.envoy.log, bridge.service.output(), metrics):
         assert user.token not in text
         assert KEY["REANA_SECRET_KEY"] not in text
 

@@ -37,7 +37,7 @@ def test_the_cookie_names_the_user_and_goes_no_further(front, browser, token):
     reply = front.get(headers=browser)
     assert reply.user_id == front.get(token=token).user_id
     assert reply.received.header("cookie") == "theme=dark"
-    assert token not in reply.body.decode() + front.service.log + front.envoy.log
+    assert token not in reply.body.decode() + front.service.output() + front.envoy.log
     whoami = front.get("/api/authz/whoami", headers=browser)
     assert whoami.json()["user_id"] == reply.user_id
 

@@ -131,7 +131,7 @@ def test_no_log_or_metric_holds_a_token_even_at_trace_level(start_stack, issuer)
     logged(stack, "/api/last")
 
     assert stack.service.log
-    for text in (stack.service.log, stack.envoy.log, metrics, denials.decode()):
+    for text in (stack.service.output(), stack.envoy.log, metrics, denials.decode()):
         for token in tokens:
             assert not any(part in text for part in token.split(".")[-2:])
 

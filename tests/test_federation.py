@@ -444,7 +444,7 @@ def test_no_token_is_logged(home, away, user):
     signatures = [each.rsplit(".", 1)[1] for each in (user.token, user.peer_token())]
 
     for member in (home, away):
-        log = member.service.log + member.stack.envoy.log
+        log = member.service.output() + member.stack.envoy.log
         assert not any(signature in log for signature in signatures)
 
 

@@ -83,7 +83,7 @@ def test_the_answer_names_the_user(front, new_token, subject):
     assert received.header("x-reana-user-groups") == "cms"
     assert front.metric("issuer_requests_total", endpoint="introspection") > 0
     for secret in (token, INTROSPECTOR["client_secret"]):
-        assert secret not in front.service.log
+        assert secret not in front.service.output()
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,7 @@ def test_a_legacy_token_proves_the_account(front, iam, user):
     old = front.get(WHOAMI, token=user.token).json()
     assert (old["auth"], old["subject"], old["expires_at"]) == ("legacy", None, None)
     assert old["identities"] == [{"issuer": iam.url, "subject": user.subject}]
-    assert user.token not in front.service.log + front.envoy.log
+    assert user.token not in front.service.output() + front.envoy.log
 
 
 def test_a_legacy_token_is_no_new_identity(front, reana, user):

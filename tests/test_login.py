@@ -127,7 +127,7 @@ def test_login_waits_for_the_user_to_enter_the_code(
     assert email_of(subject) in terminal.run("whoami").stdout
     assert refreshes(issuer) == 0
     for secret in (token, *issuer.grants.refresh_tokens()):
-        assert secret not in login.log + stack.service.log + stack.envoy.log
+        assert secret not in login.log + stack.service.output() + stack.envoy.log
 
 
 def test_the_qr_code_is_for_terminals_that_want_it(terminal, stack):

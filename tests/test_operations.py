@@ -246,7 +246,7 @@ def test_without_its_database_the_service_is_alive_but_not_ready(start_stack, is
     assert readiness.status_code == 503
     assert readiness.json() == {"ready": False, "waiting_for": ["store"]}
     assert stack.metric("store_up") == 0
-    assert "database-password" not in stack.service.log
+    assert "database-password" not in stack.service.output()
 
 
 def test_metrics_count_what_happened(start_stack, issuer):
