@@ -1,0 +1,19 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t reana-authz .
+
+FROM rust:1.94-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked --bin reana-authz
+
+# glibc and the CA certificates; no shell and no package manager.
+FROM gcr.io/distroless/cc-debian12:nonroot
+COPY --from=build /source/target/release/reana-authz /usr/local/bin/reana-authz
+# Numeric, so that Kubernetes can verify runAsNonRoot.
+USER 65532:65532
+ENV REANA_AUTHZ_CONFIG=/etc/reana-authz/config.toml \
+    REANA_AUTHZ_LISTEN__GRPC=0.0.0.0:9001 \
+    REANA_AUTHZ_LISTEN__API=0.0.0.0:9002 \
+    REANA_AUTHZ_LISTEN__ADMIN=0.0.0.0:9003
+EXPOSE 9001 9002 9003
+ENTRYPOINT ["/usr/local/bin/reana-authz"]
+CMD ["serve"]

@@ -1,0 +1,1 @@
+../../../traefik/middleware.yaml

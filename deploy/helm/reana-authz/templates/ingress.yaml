@@ -1,0 +1,57 @@
+{{- $name := include "authz.name" . }}
+{{- if and .Values.forwardAuth.enabled .Values.envoy.enabled }}
+{{- fail "enable forwardAuth or envoy, not both: the first check would remove the credential that the second needs" }}
+{{- end }}
+{{- if .Values.forwardAuth.enabled }}
+apiVersion: traefik.io/v1alpha1
+kind: Middleware
+metadata:
+  {{- include "authz.metadata" (list . "") | nindent 2 }}
+spec:
+  {{- $spec := (.Files.Get "files/middleware.yaml" | fromYaml).spec }}
+  {{- $_ := set $spec.forwardAuth "address" (printf "http://%s.%s.svc:9004/" $name .Release.Namespace) }}
+  {{- toYaml $spec | nindent 2 }}
+{{- end }}
+{{- if .Values.ingress.enabled }}
+{{- $annotations := deepCopy .Values.ingress.annotations }}
+{{- $routes := list (list "/" (printf "%s-envoy" $name) 80) }}
+{{- if .Values.forwardAuth.enabled }}
+  {{- $key := "traefik.ingress.kubernetes.io/router.middlewares" }}
+  {{- $ours := printf "%s-%s@kubernetescrd" .Release.Namespace $name }}
+  {{- $_ := set $annotations $key (list (get $annotations $key) $ours | compact | join ",") }}
+  {{- $server := printf "%s-server" .Values.reana.prefix }}
+  {{- $routes = list
+        (list "/api/authz" $name 9002)
+        (list "/api/.well-known/openid-configuration" $name 9002)
+        (list "/api" $server 80)
+        (list "/oauth" $server 80)
+        (list "/" (printf "%s-ui" .Values.reana.prefix) 80) }}
+{{- else if not .Values.envoy.enabled }}
+  {{- fail "ingress needs forwardAuth.enabled or envoy.enabled, or nothing would be checked" }}
+{{- end }}
+---
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  {{- include "authz.metadata" (list . "") | nindent 2 }}
+  annotations: {{ toJson $annotations }}
+spec:
+  {{- with .Values.ingress.className }}
+  ingressClassName: {{ quote . }}
+  {{- end }}
+  {{- $host := required "ingress.host is required" .Values.ingress.host }}
+  {{- with .Values.ingress.tlsSecret }}
+  tls:
+    - { hosts: [{{ quote $host }}], secretName: {{ quote . }} }
+  {{- end }}
+  rules:
+    - host: {{ quote $host }}
+      http:
+        paths:
+          {{- range $routes }}
+          - path: {{ index . 0 }}
+            pathType: Prefix
+            backend:
+              service: { name: {{ index . 1 }}, port: { number: {{ index . 2 }} } }
+          {{- end }}
+{{- end }}
