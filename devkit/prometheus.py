@@ -1,6 +1,5 @@
 """Real Prometheus, scraping replicas of the service, and its promtool."""
 
-import shutil
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +22,7 @@ def promtool(
 ) -> subprocess.CompletedProcess[str]:
     """Run one command to its end, whatever its exit status."""
     return subprocess.run(
-        [_program("promtool"), *arguments],
+        [tools.promtool(), *arguments],
         input=stdin,
         capture_output=True,
         text=True,
@@ -51,7 +50,7 @@ class Prometheus:
         config_file.write_text(yaml.safe_dump(config))
         self._process = Process(
             [
-                _program("prometheus"),
+                tools.prometheus(),
                 f"--config.file={config_file}",
                 f"--storage.tsdb.path={self._directory / 'prometheus'}",
                 f"--web.listen-address={LOOPBACK}:{self.port}",
@@ -84,11 +83,3 @@ class Prometheus:
             and local_get(self.port, "/-/ready").ok
             and self.values("sum(up)") == [len(self._targets)]
         )
-
-
-def _program(name: str) -> str:
-    path = shutil.which(name)
-    if path is None:
-        remedy = "scripts/install-tools prometheus"
-        raise FileNotFoundError(f"{name} is missing; run `{remedy}`")
-    return path
