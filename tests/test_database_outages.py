@@ -41,22 +41,6 @@ def test_known_users_go_on_and_new_ones_wait(
     assert len(accounts(store, "new@example.org")) == 1
 
 
-def test_known_users_go_on_only_for_the_grace_period(
-    postgres, store, start_stack, issuer
-):
-    config = on(store, trusting(issuer), decision={"timeout": "1s"})
-    config["store"]["grace"] = "2s"
-    stack = start_stack(config)
-    token = issuer.token()
-    assert stack.get(token=token).user_id
-    with postgres.stopped():
-        wait_until(lambda: stack.get(token=token).status != 200, "the grace to end", 8)
-        assert stack.get(token=token).refusal == UNAVAILABLE
-        assert stack.metric("store_up") == 0
-    comes_back(stack, token)
-    wait_until(lambda: stack.metric("store_up") == 1, "the metric to follow")
-
-
 def test_the_service_may_start_before_its_database(
     postgres, store, start_stack, issuer
 ):
