@@ -25,8 +25,8 @@ use crate::telemetry::{METRICS, Telemetry};
 
 /// How long readiness waits for an issuer's first answer.
 const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
-/// How long the requests under way get to finish, once the listeners have closed.
-const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the first requests wait for the database.
+const STORE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct App {
     engine: ArcSwap<Engine>,
@@ -35,6 +35,8 @@ pub struct App {
     issuers_tried: AtomicBool,
     draining: AtomicBool,
     readiness: Notify,
+    /// Cancelled when the first attempt to open the database is over.
+    store_settled: CancellationToken,
 }
 
 impl App {
@@ -66,6 +68,11 @@ impl App {
         guards.into_iter().filter_map(|(name, waiting)| waiting.then_some(name)).collect()
     }
 
+    /// How long the requests under way get to finish, once their connection is to close.
+    pub fn closing_patience(&self) -> Duration {
+        self.engine().config.timeout + Duration::from_secs(1)
+    }
+
     pub async fn readiness_may_have_changed(&self) {
         let _ = timeout(Duration::from_millis(500), self.readiness.notified()).await;
     }
@@ -83,7 +90,9 @@ impl App {
             directory.watch.first_look(&directory.store).await
         };
         let cursors = loop {
-            match open().await {
+            let opened = open().await;
+            self.store_settled.cancel();
+            match opened {
                 Err(error) if store::is_outage(&error) => {
                     tracing::warn!(error = format!("{error:#}"), "waiting for the database");
                     sleep(Duration::from_secs(1)).await;
@@ -120,6 +129,7 @@ pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {
         issuers_tried: AtomicBool::new(false),
         draining: AtomicBool::new(false),
         readiness: Notify::new(),
+        store_settled: CancellationToken::new(),
     });
     let mut store = tokio::spawn(app.clone().run_store());
     let waiter = app.clone();
@@ -130,9 +140,11 @@ pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {
 
     let stop = CancellationToken::new();
     let mut servers = JoinSet::new();
+    servers.spawn(server::serve_http(admin, admin::router(app.clone()), stop.clone()));
+    // Connections wait in the backlog meanwhile, which is better than a 503 for the first few.
+    let _ = timeout(STORE_PATIENCE, app.store_settled.cancelled()).await;
     servers.spawn(grpc::serve(grpc, app.clone(), stop.clone()));
     servers.spawn(server::serve_http(api, api::router(app.clone()), stop.clone()));
-    servers.spawn(server::serve_http(admin, admin::router(app.clone()), stop.clone()));
 
     if let Some((listener, door)) = forward_auth {
         servers.spawn(server::serve_http(
@@ -156,9 +168,9 @@ pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {
     app.raise(&app.draining);
     let _ = timeout(drain, interrupt.recv()).await;
     stop.cancel();
-    let _ = timeout(CLOSING_PATIENCE, servers.join_all()).await;
+    let _ = timeout(app.closing_patience(), servers.join_all()).await;
     let directory = &app.engine().directory;
-    let _ = timeout(CLOSING_PATIENCE, directory.usage.flush(&directory.store)).await;
+    let _ = timeout(app.closing_patience(), directory.usage.flush(&directory.store)).await;
     tracing::info!("stopped");
     Ok(())
 }

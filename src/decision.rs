@@ -6,6 +6,8 @@ mod case;
 mod cookies;
 mod credential;
 mod cross_site;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gateway;
 mod headers;
 mod linking;
@@ -107,13 +109,14 @@ impl Engine {
         Decision { verdict, seen: case.seen, unenforced }
     }
 
-    pub fn case(&self, request: &Request<'_>) -> Case<'_> {
+    pub fn case<'a>(&'a self, request: &Request<'a>) -> Case<'a> {
         // Answer before the proxy gives up, so that the client learns the cause.
         let patience = request.patience.map(|patience| patience.mul_f32(0.9));
         let time = patience.map_or(self.config.timeout, |time| time.min(self.config.timeout));
         Case {
             engine: self,
             deadline: Instant::now() + time,
+            client: request.client,
             effects: self.effects,
             seen: Seen::default(),
         }

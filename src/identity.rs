@@ -14,7 +14,7 @@ use anyhow::ensure;
 use serde::Serialize;
 use uuid::Uuid;
 
-pub use self::directory::Directory;
+pub use self::directory::{Directory, Shortcut};
 pub use self::newcomer::{Newcomer, Person};
 pub use self::watch::SPREADING_TIME;
 use crate::secret::Secret;

@@ -10,6 +10,8 @@ mod config;
 mod decision;
 mod federation;
 mod flights;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod http;
 mod identity;
 mod import;

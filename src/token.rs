@@ -4,6 +4,9 @@ mod attributes;
 pub mod cache;
 mod calls;
 mod claims;
+mod forgeries;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod introspection;
 mod jwt;
 mod key_cache;
@@ -14,14 +17,15 @@ mod userinfo;
 mod verified;
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use moka::future::Cache;
+use moka::sync::Cache;
 
 pub use self::attributes::{Attributes, ClaimPaths, is_silent_on, plain_group};
 use self::cache::Kept;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
+use self::forgeries::Forgeries;
 use self::introspection::{Introspection, Question};
 use self::jwt::Jwt;
 pub use self::jwt::{ALGORITHMS, claimed_expiry, is_jwt};
@@ -43,6 +47,7 @@ pub struct Verifier {
     pub issuers: Vec<Arc<Issuer>>,
     tokens: Tokens,
     userinfo: Userinfo,
+    forgeries: Forgeries,
 }
 
 pub struct Issuer {
@@ -78,22 +83,23 @@ impl Verifier {
                 .map(start)
                 .collect::<anyhow::Result<_>>()?,
             tokens: cache::new(config.cache.tokens, |token| token.weight()),
+            forgeries: Forgeries::new(),
             userinfo: Userinfo::new(config.cache.tokens / 2),
         })
     }
 
-    pub async fn verify(&self, raw: &str) -> Result<Arc<VerifiedToken>, Refusal> {
-        let digest = Digest::of(raw);
-        if let Some(Kept { value: token, .. }) = self.tokens.get(&digest).await {
+    /// The token, if it was verified before and its key still stands.
+    pub fn recall(&self, digest: &Digest) -> Result<Option<Arc<VerifiedToken>>, Refusal> {
+        if let Some(Kept { value: token, .. }) = self.tokens.get(digest) {
             if token.key.is_none_or(|key| token.issuer.provider.keys.vouches_for(&key)) {
                 METRICS.token_cache.hit.inc();
                 claims::check_expiry(token.expires_at, &token.issuer.config, now())?;
-                return Ok(token);
+                return Ok(Some(token));
             }
-            self.tokens.invalidate(&digest).await;
+            self.tokens.invalidate(digest);
         }
         METRICS.token_cache.miss.inc();
-        Box::pin(self.examine(raw, digest)).await
+        Ok(None)
     }
 
     /// The token's attributes, with what it lacks taken from userinfo.
@@ -130,9 +136,9 @@ impl Verifier {
     }
 
     /// Brings the gauges up to date.
-    pub async fn measure(&self) {
-        METRICS.measure_cache("tokens", &self.tokens).await;
-        METRICS.measure_cache("userinfo", &self.userinfo.answers).await;
+    pub fn measure(&self) {
+        METRICS.measure_cache("tokens", &self.tokens);
+        METRICS.measure_cache("userinfo", &self.userinfo.answers);
         for issuer in &self.issuers {
             let (keys, name) = (&issuer.provider.keys, [issuer.config.name.as_str()]);
             let current = keys.current();
@@ -149,7 +155,15 @@ impl Verifier {
 
     /// The claims are checked before the signature: a token that could never pass costs no
     /// cryptography and no fetch, and gets its true reason even while its issuer is away.
-    async fn examine(&self, raw: &str, digest: Digest) -> Result<Arc<VerifiedToken>, Refusal> {
+    pub async fn verify(
+        &self,
+        raw: &str,
+        digest: Digest,
+        client: &str,
+    ) -> Result<Arc<VerifiedToken>, Refusal> {
+        if self.forgeries.has_spent_allowance(client) {
+            return Err(Refusal::overloaded());
+        }
         let question = |issuer: &Arc<Issuer>, signed| Question {
             issuer: issuer.clone(),
             token: Secret::new(raw),
@@ -184,10 +198,18 @@ impl Verifier {
         });
         kind?;
         let keys = &issuer.provider.keys;
+        let check = || {
+            let began = Instant::now();
+            keys.check(&jwt).inspect_err(|_| self.forgeries.charge(client, began.elapsed()))
+        };
         if let Some(introspection) = &issuer.introspection {
             // A thin token has little else to check, and a forged one must not reach the issuer.
             claims.check_lifetime(config, now())?;
-            let key = keys.noted(&jwt, keys.verify(&jwt).await)?;
+            let key = match check() {
+                Ok(key) => Ok(key),
+                Err(doubt) => keys.settle(&jwt, doubt).await,
+            };
+            let key = keys.noted(&jwt, key)?;
             return introspection
                 .ask(question(issuer, Some((jwt.claims, key))), &self.tokens)
                 .await;
@@ -196,11 +218,11 @@ impl Verifier {
         let verified = |key| unconfirmed.confirm(digest, Some(key));
         // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
         // by the key cache.
-        match self.tokens.try_get_with(digest, async { keys.check(&jwt).map(verified) }).await {
+        match self.tokens.try_get_with(digest, || check().map(verified)) {
             Ok(kept) => keys.noted(&jwt, Ok(kept.value)),
             Err(doubt) => {
                 let kept = verified(keys.noted(&jwt, keys.settle(&jwt, *doubt).await)?);
-                self.tokens.insert(digest, kept.clone()).await;
+                self.tokens.insert(digest, kept.clone());
                 Ok(kept.value)
             }
         }

@@ -27,6 +27,7 @@ def test_denial_client_and_envoy_share_the_request_id(stack, issuer):
         "reason": "invalid_token",
         "status": 401,
         "message": denial["message"],
+        "client": LOOPBACK,
         "method": "DELETE",
         "host": f"{LOOPBACK}:{stack.envoy.port}",
         "path": "/api/x",
@@ -67,6 +68,12 @@ def test_no_line_holds_a_token(stack, issuer, joint):
     output = stack.service.output()
 
     assert not any(part[:60] in output for part in token.split(".")[1:])
+
+
+def test_the_word_token_hides_no_part_of_a_path(stack):
+    path = "/api/workflows/tokenizer/workspace/my%20file"
+    denial = stack.get(path).json()
+    assert stack.service.audited(request_id=denial["request_id"])["path"] == path
 
 
 def flood(stack, path, enough):

@@ -257,3 +257,8 @@ def test_no_log_or_metric_holds_the_reana_token(bridge, user, jwt):
 def test_the_token_goes_to_no_other_upstream(bridge, jwt, path):
     received = bridge.get(path, token=jwt).received
     assert (received.upstream, received.target) == ("ui", path)
+
+
+def test_no_token_for_a_path_that_a_proxy_could_lead_out_of_the_api(bridge, jwt):
+    reply = bridge.get("/api/workflows/w/workspace/..%2F..%2F..%2F..%2Fpage", token=jwt)
+    assert (reply.status, reply.message) == (401, "User not signed in")

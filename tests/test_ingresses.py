@@ -287,6 +287,12 @@ def test_a_denial_keeps_its_status_headers_and_json(
     )
 
 
+def test_the_client_cannot_choose_its_address(front):
+    denial = front.get(headers={"X-Forwarded-For": "127.0.0.9"}).json()
+    line = front.service.audited(request_id=denial["request_id"])
+    assert line["client"] == "127.0.0.1"
+
+
 def test_the_biggest_tokens_pass(front, issuer):
     big = issuer.token(sub="big", groups=[f"group-{n}" for n in range(1750)])
     assert 28_000 < len(big) < 32_768

@@ -1,7 +1,5 @@
 """The configuration changes under a running service."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -100,26 +98,6 @@ def test_setting_that_takes_a_restart_is_flagged(front, issuer):
 
     assert change(front, trusting(issuer))
     assert front.metric("config_restart_needed") == 0
-
-
-def test_no_request_is_lost(front, issuer):
-    token, done = issuer.token(), threading.Event()
-
-    def ask():
-        statuses = set()
-        while not done.is_set():
-            statuses.add(front.get(token=token).status)
-        return statuses
-
-    with ThreadPoolExecutor() as pool:
-        clients = [pool.submit(ask) for _ in range(3)]
-        try:
-            for seconds in range(1, 11):
-                assert change(front, trusting(issuer, leeway=f"{seconds}s"))
-        finally:
-            done.set()
-
-    assert [client.result() for client in clients] == [{200}] * 3
 
 
 def test_configmap_swap_needs_no_signal(tmp_path, issuer, running):

@@ -3,11 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
+use anyhow::ensure;
 use tokio::signal::unix::Signal;
 use tokio::time::timeout;
 
 use super::{App, ISSUER_PATIENCE};
-use crate::config::Config;
+use crate::config::{Config, UpstreamMode};
 use crate::decision::Engine;
 use crate::secret::Digest;
 use crate::telemetry::{METRICS, Telemetry, result_label};
@@ -24,8 +25,11 @@ pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry:
     for result in ["ok", "error"] {
         METRICS.config_reloads.with_label_values(&[result]).reset();
     }
-    // A pipe can be read only once.
-    while path.is_none_or(|path| path.is_file() || !path.exists()) {
+    if path.is_some_and(|path| !path.is_file()) {
+        // A pipe can be read only once.
+        return std::future::pending().await;
+    }
+    loop {
         let asked = timeout(INTERVAL, hangup.recv()).await.is_ok();
         let owned = path.map(Path::to_owned);
         let Ok(loaded) = tokio::task::spawn_blocking(move || Config::load(owned.as_deref())).await
@@ -55,7 +59,6 @@ pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry:
         reported = failure;
         in_force = app.engine().config.fingerprint;
     }
-    std::future::pending().await
 }
 
 async fn apply(
@@ -75,6 +78,11 @@ async fn apply(
         config.listen.tls.clone_from(&old.config.listen.tls);
     }
     config.forward_auth = config.forward_auth.or(old.config.forward_auth);
+    ensure!(
+        config.upstream != UpstreamMode::LegacyToken
+            || config.forward_auth.is_none_or(|door| door.rewrites_uri),
+        "the bridge cannot work through the forward-auth listener that is open; this takes a restart"
+    );
 
     let engine = Engine::start(config, old.directory.clone(), Some(&old))?;
     engine.verifier.first_attempts(ISSUER_PATIENCE).await;

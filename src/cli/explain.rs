@@ -12,6 +12,7 @@ use super::{Refused, read_hidden};
 use crate::config::{Config, Database};
 use crate::decision::{Decision, Effects, Engine, Permit, Refusal, Request};
 use crate::identity::Directory;
+use crate::server::forward_auth;
 use crate::store::Store;
 use crate::telemetry::steps;
 use crate::text::Shown;
@@ -68,21 +69,27 @@ impl Explain {
             *path = scratch.insert(tempfile::tempdir()?).path().join("empty.db");
             Store::new(&config.store, PATIENCE)?.migrate().await?;
         }
-        let shadow = std::mem::take(&mut config.shadow);
         config.timeout = PATIENCE;
-        let decision = decide(config, &request).await?;
+        let door = config.forward_auth;
+        let mut decision = decide(config, &request).await?;
+        if let (Ok(permit), Some(door)) = (&decision.verdict, door)
+            && let Err(refusal) = forward_auth::allow(permit, &request, door)
+        {
+            steps::note("forward-auth", false, || "the proxy cannot make the changes".into());
+            decision.overrule(refusal);
+        }
+        if decision.seen.shadowed {
+            steps::note("shadow", true, || "nothing is enforced, and the request passes".into());
+        }
         if let Ok(permit) = &decision.verdict {
             describe(permit);
         }
-        if shadow && decision.verdict.is_err() {
-            steps::note("shadow", true, || "in shadow mode the service lets this pass".into());
-        }
         self.print(&decision)?;
-        decision.verdict.map(drop).map_err(|_| Refused.into())
+        decision.outcome().map(drop).map_err(|_| Refused.into())
     }
 
     fn print(&self, decision: &Decision) -> anyhow::Result<()> {
-        let (steps, refusal) = (steps::take(), decision.verdict.as_ref().err());
+        let (steps, refusal) = (steps::take(), decision.outcome().err());
         if self.json {
             return output::json(&json!({
                 "verdict": if refusal.is_some() { "deny" } else { "allow" },

@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Code, Engine, Refusal, Request, Requirement, credential};
 use crate::identity::{Account, Newcomer, UserId};
 use crate::reana;
-use crate::secret::Secret;
+use crate::secret::{Digest, Secret};
 use crate::store::Prospect;
 use crate::telemetry::steps;
 use crate::text::Shown;
@@ -20,6 +20,7 @@ const LONGEST_LEGACY_TOKEN: usize = 255;
 pub struct Case<'a> {
     pub(super) engine: &'a Engine,
     pub(super) deadline: Instant,
+    pub(super) client: &'a str,
     pub effects: Effects,
     pub seen: Seen,
 }
@@ -104,11 +105,16 @@ impl Case<'_> {
     /// The caller whom a token of either kind stands for.
     pub async fn caller(&mut self, raw: &str, wanted: &[&Requirement]) -> Result<Caller, Refusal> {
         if !self.is_issuers(raw).await? {
-            return self.legacy_caller(Auth::Legacy, raw, wanted).await;
+            return Box::pin(self.legacy_caller(Auth::Legacy, raw, wanted)).await;
         }
         let bearer = self.bearer(raw, wanted).await?;
         let token = &bearer.token;
-        let account = match self.ask_store(self.engine.directory.find(&token.identity)).await? {
+        let directory = &self.engine.directory;
+        let known = match directory.recall(&token.account) {
+            None => self.ask_store(directory.find(&token.identity, &token.account)).await?,
+            recalled => recalled,
+        };
+        let account = match known {
             Some(account) => account,
             None => Box::pin(self.first_sight(token, raw)).await.inspect_err(|_| {
                 steps::note("user", false, || {
@@ -152,7 +158,11 @@ impl Case<'_> {
 
     pub(super) async fn verified(&mut self, raw: &str) -> Result<Arc<VerifiedToken>, Refusal> {
         self.seen.auth = Some(Auth::Jwt);
-        let token = self.ask_issuer(self.engine.verifier.verify(raw)).await?;
+        let (verifier, digest) = (&self.engine.verifier, Digest::of(raw));
+        let token = match verifier.recall(&digest)? {
+            Some(token) => token,
+            None => self.ask_issuer(verifier.verify(raw, digest, self.client)).await?,
+        };
         self.seen.token = Some(token.clone());
         if token.actor().is_some() {
             self.seen.auth = Some(Auth::Peer);
@@ -174,8 +184,7 @@ impl Case<'_> {
         let check = |has: &Attributes| all().try_for_each(|wanted| wanted.check(has));
         let mut attributes = token.attributes.clone();
         if check(&attributes).is_err_and(|unmet| unmet.ask_userinfo) {
-            attributes =
-                self.ask_issuer(Box::pin(self.engine.verifier.complete(&token, raw))).await?;
+            attributes = self.ask_issuer(self.engine.verifier.complete(&token, raw)).await?;
         }
         steps::note("policy", check(&attributes).is_ok(), || {
             let wanted: Vec<String> =
@@ -291,19 +300,32 @@ impl Case<'_> {
         }
     }
 
-    pub(super) async fn ask_issuer<T>(
+    pub(super) fn ask_issuer<T, F>(
         &self,
-        answer: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
-        timeout_at(self.deadline, answer).await.map_err(|_| Refusal::issuer_unavailable())?
+        answer: F,
+    ) -> impl Future<Output = Result<T, Refusal>> + use<T, F>
+    where
+        F: Future<Output = Result<T, Refusal>>,
+    {
+        within(self.deadline, answer, Refusal::issuer_unavailable)
     }
 
-    pub async fn ask_store<T>(
-        &self,
-        answer: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
-        timeout_at(self.deadline, answer).await.map_err(|_| Refusal::store_unavailable())?
+    pub fn ask_store<T, F>(&self, answer: F) -> impl Future<Output = Result<T, Refusal>> + use<T, F>
+    where
+        F: Future<Output = Result<T, Refusal>>,
+    {
+        within(self.deadline, answer, Refusal::store_unavailable)
     }
+}
+
+/// Boxed, so that a decision that waits for nothing need not carry room for every wait.
+fn within<T>(
+    deadline: Instant,
+    answer: impl Future<Output = Result<T, Refusal>>,
+    late: fn() -> Refusal,
+) -> impl Future<Output = Result<T, Refusal>> {
+    let answer = Box::pin(timeout_at(deadline, answer));
+    async move { answer.await.map_err(|_| late())? }
 }
 
 fn revoked() -> Refusal {

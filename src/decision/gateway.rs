@@ -93,6 +93,6 @@ impl<'a> Case<'a> {
                 scope: String::new(),
             });
         }
-        engine.mint.token(federation, (peer, outgoing), &bearer, scopes).await
+        engine.mint.token(federation, (peer, outgoing), &bearer, scopes)
     }
 }

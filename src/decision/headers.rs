@@ -63,7 +63,10 @@ impl Writer {
         let room = self.room.saturating_sub(name.len() + FRAMING);
         let mut text = String::new();
         for value in values {
-            let value = Cow::from(utf8_percent_encode(value, ESCAPED));
+            let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b',');
+            let plain = value.bytes().fold(true, |all, byte| all & is_plain(byte));
+            let value =
+                if plain { value.into() } else { Cow::from(utf8_percent_encode(value, ESCAPED)) };
             let comma = if text.is_empty() { "" } else { "," };
             if text.len() + comma.len() + value.len() > room {
                 self.cut.push(&name[PREFIX.len() + 1..]);

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use moka::future::Cache;
+use moka::sync::Cache;
 
 use super::case::Effects;
 use super::{Auth, Caller, Case, Code, Refusal};
@@ -48,7 +48,7 @@ impl Case<'_> {
         }
         // Counted before the proof is looked at, so that guesses cannot run in parallel.
         let attempts = &self.engine.directory.link_attempts.0;
-        let count = attempts.get_with_by_ref(&token.identity, async { Arc::default() }).await;
+        let count = attempts.get_with_by_ref(&token.identity, Arc::default);
         if count.fetch_update(Relaxed, Relaxed, |n| (n < FAILURES).then_some(n + 1)).is_err() {
             return Err(Code::TooManyAttempts
                 .because("Too many attempts to link have failed. Try again in 10 minutes."));

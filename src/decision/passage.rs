@@ -46,7 +46,9 @@ impl Case<'_> {
                 self.needs_no_claims(&rule.requirements)?;
                 return unnamed("gitlab", Forward { gitlab: true, ..Forward::default() });
             }
-            (Some(hook), _) => self.legacy_caller(Auth::Gitlab, hook, &rule.requirements).await?,
+            (Some(hook), _) => {
+                Box::pin(self.legacy_caller(Auth::Gitlab, hook, &rule.requirements)).await?
+            }
             (None, Some(token)) => self.caller(token, &rule.requirements).await?,
             (None, None) if session => {
                 self.needs_no_claims(&rule.requirements)?;
@@ -62,15 +64,14 @@ impl Case<'_> {
         }
 
         let mut forward = Forward { tokens: own, query_is_harmless: true, ..Forward::default() };
-        // Tokens are for REANA's server. A path such as /x/..%2fapi goes to the UI or a notebook.
-        let to_server = request.path().starts_with("/api/");
+        // Tokens are for REANA's server. A path such as /x/..%2fapi may go to the UI or a notebook.
         match config.upstream {
             UpstreamMode::Headers => {}
-            UpstreamMode::Bearer if rule.api && !to_server => {}
+            UpstreamMode::Bearer if rule.api && rule.elsewhere => {}
             UpstreamMode::Bearer => {
                 forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
             }
-            UpstreamMode::LegacyToken if !to_server || own => {}
+            UpstreamMode::LegacyToken if rule.elsewhere || own => {}
             UpstreamMode::LegacyToken => {
                 forward.access_token = Some(self.reana_token(&caller).await?);
                 forward.gitlab = caller.auth == Auth::Gitlab;
@@ -110,7 +111,7 @@ impl Case<'_> {
                 return Ok(Secret::new("to-be-granted"));
             }
             let grant = directory.grant(&bearer.token.identity, cipher);
-            account = self.ask_store(Box::pin(grant)).await?.unwrap_or(account);
+            account = self.ask_store(grant).await?.unwrap_or(account);
         }
         let token = account.tokens.first().filter(|_| account.id == caller.account.id);
         let token = token.ok_or_else(|| {

@@ -12,6 +12,8 @@ pub struct Request<'a> {
     /// The path and the query, not decoded.
     pub target: &'a str,
     pub headers: Vec<(&'a str, &'a [u8])>,
+    /// The address that the request came from, as the proxy sees it.
+    pub client: &'a str,
     /// The peer that the proxy's route leads to.
     pub peer: Option<&'a str>,
     /// How long the proxy will wait, if it said so.

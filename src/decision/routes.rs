@@ -36,6 +36,8 @@ pub struct Rule<'a> {
     pub requirements: Vec<&'a Requirement>,
     /// Some reading may reach REANA's API.
     pub api: bool,
+    /// Some reading may reach the UI or a notebook.
+    pub elsewhere: bool,
     /// Every reading is of this class in the built-in table.
     pub class: Option<Class>,
 }
@@ -47,12 +49,14 @@ impl<'a> Rule<'a> {
             admits_peers: true,
             requirements: Vec::new(),
             api: false,
+            elsewhere: false,
             class: None,
         };
         for (n, reading) in path::readings(request.path())?.iter().enumerate() {
             let class = builtin::classify(reading, request, config);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
             rule.api |= builtin::is_api(reading);
+            rule.elsewhere |= !reading.starts_with(b"/api/");
             // "A user for everything" is not meant to shut the way to log in, or to reopen Invenio.
             let spared = |route: &Route| {
                 matches!(class, Class::Own | Class::BrowserLogin | Class::Closed)
@@ -139,6 +143,11 @@ impl Pattern {
 
 /// Whether `path` fits `pattern`. Flask redirects over a last slash, so that is ignored.
 pub fn matches(pattern: &str, path: &[u8]) -> bool {
+    // Most patterns part from most paths at the first letter after /api/.
+    let start = pattern.as_bytes().iter().take(6).take_while(|&&byte| byte != b'*');
+    if start.zip(path).any(|(wanted, found)| wanted != found) {
+        return false;
+    }
     let mut segments = path::segments(path.strip_suffix(b"/").unwrap_or(path));
     for wanted in path::segments(pattern.trim_end_matches('/').as_bytes()) {
         match (wanted, segments.next()) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use moka::future::Cache;
+use moka::sync::Cache;
 use serde_json::{Value, json};
 
 use crate::config::{Federation, Outgoing, Peer};
@@ -31,7 +31,7 @@ impl Mint {
     }
 
     /// A token for `peer`. With `scopes`, only those.
-    pub async fn token(
+    pub fn token(
         &self,
         federation: &Federation,
         (peer, outgoing): (&Peer, &Outgoing),
@@ -52,10 +52,10 @@ impl Mint {
         let key = Digest::of(
             [&bearer.token.digest.0, peer.name().as_bytes(), b" ", scope.as_bytes()].concat(),
         );
-        if let Some(kept) = self.minted.get(&key).await {
+        if let Some(kept) = self.minted.get(&key) {
             return Ok(kept.value);
         }
-        let mint = async {
+        let mint = || {
             let issued_at = now();
             let expires_at =
                 bearer.token.expires_at.min(issued_at + federation.token_lifetime.as_secs() as i64);
@@ -81,7 +81,7 @@ impl Mint {
             let lifetime = Duration::from_secs((expires_at - issued_at).unsigned_abs()) / 2;
             Ok(Kept { value: Minted { token, expires_at, scope: scope.clone() }, lifetime })
         };
-        let kept = Box::pin(self.minted.try_get_with(key, mint)).await;
+        let kept = self.minted.try_get_with(key, mint);
         kept.map(|kept| kept.value).map_err(std::sync::Arc::unwrap_or_clone)
     }
 }

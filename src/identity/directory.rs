@@ -1,11 +1,11 @@
 //! Finds the account of an identity, from the cache wherever it can.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use moka::Expiry;
-use moka::future::Cache;
 use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 use super::freshness::Tick;
@@ -15,7 +15,7 @@ use super::watch::{Cursors, Watch};
 use super::{Account, Identity, Newcomer, UserId};
 use crate::config::Config;
 use crate::decision::{Attempts, Effects, Refusal};
-use crate::flights::Flights;
+use crate::flights::{Flights, lock};
 use crate::reana::TokenCipher;
 use crate::secret::Secret;
 use crate::store::{Found, Key, Linking, Mapping, Prospect, Store};
@@ -25,20 +25,28 @@ use crate::token::cache::ENTRY_OVERHEAD;
 /// The most users that may be waiting for a write.
 const WRITES: usize = 256;
 
+/// After this a token goes through the cache again, which so learns that the user is active.
+const SHORTCUT_LIFE: Duration = Duration::from_secs(10);
+
 pub struct Directory {
     pub store: Store,
     pub watch: Watch,
     pub usage: Usage,
     pub link_attempts: Attempts,
     cache: Cache<Key, Entry>,
-    identity_lookups: Lookups<Key, Found>,
+    identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
-    legacy_lookups: Lookups<Key, Found>,
+    legacy_lookups: Lookups<Key, Entry>,
     arrivals: Flights<(Identity, Effects), Entry>,
     links: Flights<(Identity, UserId), Linking>,
     /// Reads that are not batched. Few run at a time, so that the pool has room for the rest.
     reads: Semaphore,
 }
+
+/// A token's way to its account, past the cache's table. It is believed as long as an entry would
+/// be, and keeps no account alive that the cache has let go.
+#[derive(Default)]
+pub struct Shortcut(Mutex<Option<(Tick, Instant, Weak<Account>)>>);
 
 #[derive(Clone)]
 struct Entry {
@@ -108,13 +116,33 @@ impl Directory {
         );
     }
 
-    pub async fn find(&self, identity: &Identity) -> Result<Option<Arc<Account>>, Refusal> {
-        self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await
+    pub fn recall(&self, shortcut: &Shortcut) -> Option<Arc<Account>> {
+        let (tick, made, account) = lock(&shortcut.0)
+            .as_ref()
+            .map(|(tick, made, account)| (*tick, *made, account.upgrade()))?;
+        let account = account.filter(|account| {
+            made.elapsed() < SHORTCUT_LIFE && self.holds(Some(account.id), tick)
+        })?;
+        METRICS.identity_cache.hit.inc();
+        Some(account)
+    }
+
+    /// Also leaves the answer in `shortcut`.
+    pub async fn find(
+        &self,
+        identity: &Identity,
+        shortcut: &Shortcut,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let entry = self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await?;
+        let account = entry.found.account()?;
+        *lock(&shortcut.0) =
+            account.as_ref().map(|account| (entry.tick, Instant::now(), Arc::downgrade(account)));
+        Ok(account)
     }
 
     /// The owner of one of REANA's tokens, whether or not that is still active.
     pub async fn find_legacy(&self, sealed: &Secret) -> Result<Option<Arc<Account>>, Refusal> {
-        self.look_up(Key::Legacy(sealed.clone()), &self.legacy_lookups).await
+        self.look_up(Key::Legacy(sealed.clone()), &self.legacy_lookups).await?.found.account()
     }
 
     /// Creates an account for a newcomer or links one, as far as the issuer's settings allow.
@@ -130,7 +158,7 @@ impl Directory {
             *known == terms && (is_refusal || effects == Effects::Forbidden)
         };
         let (this, identity) = (self.clone(), newcomer.identity.clone());
-        let entry = match self.cached(&Key::Identity(identity.clone())).await {
+        let entry = match self.cached(&Key::Identity(identity.clone())) {
             Some(entry @ Entry { found: Found::One(_), .. }) => entry,
             Some(entry) if entry.prospect.as_deref().is_some_and(holds) => entry,
             _ => {
@@ -173,7 +201,7 @@ impl Directory {
         let (this, owned) = (self.clone(), identity.clone());
         let link = async move {
             let linking = this.store.link(&owned, user, &actor).await.map_err(unavailable)?;
-            this.cache.invalidate(&Key::Identity(owned)).await;
+            this.cache.invalidate(&Key::Identity(owned));
             Ok(linking)
         };
         self.links.join((identity.clone(), user), link).await
@@ -185,22 +213,18 @@ impl Directory {
         self.store.identities(Some(user)).await.map_err(unavailable)
     }
 
-    pub async fn measure(&self) {
-        METRICS.measure_cache("identities", &self.cache).await;
+    pub fn measure(&self) {
+        METRICS.measure_cache("identities", &self.cache);
     }
 
-    async fn look_up(
-        &self,
-        key: Key,
-        lookups: &Lookups<Key, Found>,
-    ) -> Result<Option<Arc<Account>>, Refusal> {
-        if let Some(entry) = self.cached(&key).await {
+    async fn look_up(&self, key: Key, lookups: &Lookups<Key, Entry>) -> Result<Entry, Refusal> {
+        if let Some(entry) = self.cached(&key) {
             METRICS.identity_cache.hit.inc();
-            return entry.found.account();
+            return Ok(entry);
         }
         METRICS.identity_cache.miss.inc();
         self.ensure_up()?;
-        lookups.ask(key).await?.account()
+        lookups.ask(key).await
     }
 
     /// Runs one piece of work at a time for `identity`, to its end, and caches what it found.
@@ -218,24 +242,28 @@ impl Directory {
             let tick = this.watch.freshness.now();
             let (found, prospect) = work.await.map_err(unavailable)?;
             let entry = Entry { tick, found, prospect };
-            this.cache.insert(key, entry.clone()).await;
+            this.cache.insert(key, entry.clone());
             Ok(entry)
         };
         self.arrivals.join((identity, effects), remembered).await
     }
 
-    async fn cached(&self, key: &Key) -> Option<Entry> {
-        let entry = self.cache.get(key).await?;
+    fn cached(&self, key: &Key) -> Option<Entry> {
+        let entry = self.cache.get(key)?;
         let user = if let Found::One(account) = &entry.found { Some(account.id) } else { None };
-        (self.watch.is_current() && self.watch.freshness.holds(user, entry.tick)).then_some(entry)
+        self.holds(user, entry.tick).then_some(entry)
     }
 
-    async fn load(&self, keys: Vec<Key>) -> Result<Vec<(Key, Found)>, Refusal> {
+    fn holds(&self, user: Option<UserId>, tick: Tick) -> bool {
+        self.watch.is_current() && self.watch.freshness.holds(user, tick)
+    }
+
+    async fn load(&self, keys: Vec<Key>) -> Result<Vec<(Key, Entry)>, Refusal> {
         let (mut answers, mut missing) = (Vec::new(), Vec::new());
         for key in keys {
             // The batch before this one may have asked already.
-            match self.cached(&key).await {
-                Some(entry) => answers.push((key, entry.found)),
+            match self.cached(&key) {
+                Some(entry) => answers.push((key, entry)),
                 None => missing.push(key),
             }
         }
@@ -244,12 +272,12 @@ impl Directory {
             let tick = self.watch.freshness.now();
             let found = self.store.find(&missing).await.map_err(unavailable)?;
             for (key, found) in missing.into_iter().zip(found) {
+                let entry = Entry { tick, found, prospect: None };
                 // Wrong tokens are not remembered, or a flood of them would push the users out.
-                if !matches!((&key, &found), (Key::Legacy(_), Found::Nobody)) {
-                    let entry = Entry { tick, found: found.clone(), prospect: None };
-                    self.cache.insert(key.clone(), entry).await;
+                if !matches!((&key, &entry.found), (Key::Legacy(_), Found::Nobody)) {
+                    self.cache.insert(key.clone(), entry.clone());
                 }
-                answers.push((key, found));
+                answers.push((key, entry));
             }
         }
         Ok(answers)

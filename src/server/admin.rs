@@ -23,9 +23,9 @@ pub fn router(app: Arc<App>) -> Router {
 async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
     let engine = app.engine();
     METRICS.shadow_mode.set(engine.config.shadow.into());
-    engine.verifier.measure().await;
-    engine.directory.measure().await;
-    METRICS.measure_cache("peer_tokens", &engine.mint.minted).await;
+    engine.verifier.measure();
+    engine.directory.measure();
+    METRICS.measure_cache("peer_tokens", &engine.mint.minted);
     ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render())
 }
 

@@ -64,7 +64,10 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
         headers.push((text(&header.key)?, &value[..]));
     }
     let metadata = |key| call.metadata().get(key)?.to_str().ok();
+    let source =
+        || text(&attributes.source.as_ref()?.address.as_ref()?.socket_address.as_ref()?.address);
     Some(Request {
+        client: source().unwrap_or_default(),
         method: text(&http.method)?,
         host: text(&http.host)?,
         target: text(&http.path)?,

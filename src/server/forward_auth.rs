@@ -73,7 +73,12 @@ fn original(request: &mut Request<'_>, proxy: Proxy) -> Option<()> {
     (proxy != Proxy::Nginx || request.values("x-original-url").all(agrees)).then_some(())
 }
 
-fn allow(permit: &Permit, request: &Request<'_>, door: ForwardAuth) -> Result<HeaderMap, Refusal> {
+/// The headers of an allow, if the proxy can do all that the permit asks.
+pub fn allow(
+    permit: &Permit,
+    request: &Request<'_>,
+    door: ForwardAuth,
+) -> Result<HeaderMap, Refusal> {
     let is_managed = |name: &str| IDENTITY_HEADERS.contains(&name) || CREDENTIALS.contains(&name);
     let stuck = |name: &&str| !is_managed(name) && request.values(name).next().is_some();
     if let Some(name) = permit.remove.iter().map(|name| &**name).find(stuck) {

@@ -20,6 +20,7 @@ use tonic_health::server::HealthReporter;
 use tower::ServiceExt;
 
 use super::ext_authz::{self, Service};
+use super::lanes::Lanes;
 use crate::app::App;
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
@@ -30,12 +31,14 @@ pub async fn serve(
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
-    let connections = TaskTracker::new();
+    let (connections, lanes) = (TaskTracker::new(), Lanes::start()?);
     let accept = async {
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    connections.spawn(connect(stream, app.clone(), health.clone(), stop.clone()));
+                    let connection =
+                        connect(stream.into_std(), app.clone(), health.clone(), stop.clone());
+                    lanes.spawn(connections.track_future(connection));
                 }
                 Err(error) => {
                     tracing::error!(%error, "cannot accept a connection");
@@ -71,39 +74,45 @@ async fn report_health(app: &App, reporter: HealthReporter) {
 }
 
 async fn connect(
-    stream: TcpStream,
+    stream: std::io::Result<std::net::TcpStream>,
     app: Arc<App>,
     health: HealthServer<impl Health>,
     stop: CancellationToken,
 ) {
+    let Ok(stream) = stream.and_then(TcpStream::from_std) else { return };
     let _ = stream.set_nodelay(true);
     // A client whose CA is no longer trusted must not stay connected.
     let mut certificates = app.certificates.subscribe();
-    let leave = async {
+    let mut leave = std::pin::pin!(async {
         tokio::select! {
             () = stop.cancelled() => {}
             _ = certificates.changed() => {}
         }
-    };
+        app.closing_patience()
+    });
     let acceptor =
         app.engine().config.listen.tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
     let stream = match acceptor {
         None => Either::Left(stream),
-        Some(acceptor) => match timeout(HANDSHAKE_PATIENCE, acceptor.accept(stream)).await {
-            Ok(Ok(stream)) => Either::Right(stream),
-            Ok(Err(error)) => return tracing::warn!(%error, "a TLS handshake failed"),
-            Err(_) => return,
+        Some(acceptor) => tokio::select! {
+            biased;
+            _ = &mut leave => return,
+            shaken = timeout(HANDSHAKE_PATIENCE, acceptor.accept(stream)) => match shaken {
+                Ok(Ok(stream)) => Either::Right(stream),
+                Ok(Err(error)) => return tracing::warn!(%error, "a TLS handshake failed"),
+                Err(_) => return,
+            },
         },
     };
     converse(stream, ext_authz::service(app.clone()), health, leave).await;
 }
 
-/// Answers calls until the client leaves, or until `leave` and the calls under way have ended.
+/// Answers calls until the client leaves, or until `leave` says how long it has left to do so.
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     checks: Service,
     health: HealthServer<impl Health>,
-    leave: impl Future<Output = ()>,
+    leave: impl Future<Output = Duration>,
 ) {
     let route = hyper::service::service_fn(move |call: hyper::Request<Incoming>| {
         if call.uri().path().starts_with("/grpc.health.") {
@@ -120,10 +129,11 @@ async fn converse(
         .keep_alive_interval(Duration::from_secs(60))
         .auto_date_header(false);
     let mut connection = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
-    tokio::select! {
+    let patience = tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = leave => connection.as_mut().graceful_shutdown(),
-    }
-    let _ = connection.await;
+        patience = leave => patience,
+    };
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(patience, connection).await;
 }

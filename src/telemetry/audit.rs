@@ -22,6 +22,8 @@ struct Line<'a> {
     status: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     message: Option<&'a str>,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    client: &'a str,
     method: &'a str,
     host: &'a str,
     path: &'a str,
@@ -49,6 +51,7 @@ pub fn write(outcome: &Outcome<'_>) {
         reason: outcome.reason,
         status: refusal.map(|refusal| refusal.code.status()),
         message: refusal.map(|refusal| &*refusal.message),
+        client: cut(request.client),
         method: cut(request.method),
         host: cut(request.host),
         path: loggable(request.path()),
@@ -69,9 +72,11 @@ pub fn write(outcome: &Outcome<'_>) {
 /// A path, without a token that a client has put behind `&`, `;` or `%3F` by mistake.
 pub fn loggable(path: &str) -> &str {
     let path = cut(path);
-    path.find("token")
-        .filter(|&at| path[at..].contains(['=', '%']))
-        .map_or(path, |at| &path[..at + 5])
+    let is_named = |rest: &str| {
+        rest.starts_with('=') || rest.get(..3).is_some_and(|s| s.eq_ignore_ascii_case("%3d"))
+    };
+    let mut ends = path.match_indices("token").map(|(at, word)| at + word.len());
+    ends.find(|&end| is_named(&path[end..])).map_or(path, |end| &path[..end])
 }
 
 pub fn cut(text: &str) -> &str {

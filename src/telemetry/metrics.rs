@@ -3,7 +3,7 @@
 use std::hash::Hash;
 use std::sync::LazyLock;
 
-use moka::future::Cache;
+use moka::sync::Cache;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
@@ -134,12 +134,12 @@ impl Metrics {
         }
     }
 
-    pub async fn measure_cache<K, V>(&self, name: &str, cache: &Cache<K, V>)
+    pub fn measure_cache<K, V>(&self, name: &str, cache: &Cache<K, V>)
     where
         K: Eq + Hash + Send + Sync + 'static,
         V: Clone + Send + Sync + 'static,
     {
-        cache.run_pending_tasks().await;
+        cache.run_pending_tasks();
         self.cache_bytes.with_label_values(&[name]).set(cache.weighted_size() as i64);
         self.cache_entries.with_label_values(&[name]).set(cache.entry_count() as i64);
     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use moka::Expiry;
-use moka::future::Cache;
+use moka::sync::Cache;
 
 use crate::secret::Digest;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
+use moka::sync::Cache;
 use serde_json::Value;
 
 use super::cache::{self, Kept};
@@ -57,7 +57,7 @@ impl Introspection {
         tokens: &Tokens,
     ) -> Result<Arc<VerifiedToken>, Refusal> {
         let digest = question.digest;
-        if let Some(refusal) = self.refusals.get(&digest).await {
+        if let Some(refusal) = self.refusals.get(&digest) {
             return Err(refusal.value);
         }
         let (opaque, familiar) = (question.signed.is_none(), self.familiar.clone());
@@ -68,15 +68,15 @@ impl Introspection {
         let call = async move {
             match question.answer(&config).await {
                 Ok(kept) => {
-                    tokens.insert(digest, kept.clone()).await;
+                    tokens.insert(digest, kept.clone());
                     if opaque {
-                        familiar.insert(digest, Kept { value: (), lifetime: FAMILIAR_FOR }).await;
+                        familiar.insert(digest, Kept { value: (), lifetime: FAMILIAR_FOR });
                     }
                     Ok(kept.value)
                 }
                 Err(refusal) => {
                     let lifetime = if refusal.code.status() == 503 { PAUSE } else { config.cache };
-                    refusals.insert(digest, Kept { value: refusal.clone(), lifetime }).await;
+                    refusals.insert(digest, Kept { value: refusal.clone(), lifetime });
                     Err(refusal)
                 }
             }

@@ -1,7 +1,10 @@
 //! An issuer's public keys.
 
 use anyhow::{Context, ensure};
-use jsonwebtoken::{Algorithm, DecodingKey};
+use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents};
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::{Algorithm, DecodingKey, DecodingKeyKind};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -26,6 +29,8 @@ struct Key {
     fingerprint: Digest,
     algorithms: Vec<Algorithm>,
     public: DecodingKey,
+    /// For RS256, which nearly every token has. jsonwebtoken would parse the key for each.
+    prepared: Option<ParsedPublicKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -124,6 +129,7 @@ impl Key {
             id: jwk.kid,
             fingerprint,
             algorithms,
+            prepared: prepare(&public),
             public,
         })
     }
@@ -138,13 +144,28 @@ impl Key {
         })
         .or_else(|_| DecodingKey::from_ed_pem(bytes).map(|key| (key, vec![Algorithm::EdDSA])))
         .ok()?;
-        Some(Self { id: None, fingerprint: Digest::of(pem.trim()), algorithms, public })
+        Some(Self {
+            id: None,
+            fingerprint: Digest::of(pem.trim()),
+            algorithms,
+            prepared: prepare(&public),
+            public,
+        })
     }
 
     fn signed(&self, jwt: &Jwt<'_>) -> bool {
         METRICS.signature_checks.inc();
         let message = jwt.signed.as_bytes();
+        if let (Algorithm::RS256, Some(key)) = (jwt.algorithm, &self.prepared) {
+            let signature = URL_SAFE_NO_PAD.decode(jwt.signature);
+            return signature.is_ok_and(|signature| key.verify_sig(message, &signature).is_ok());
+        }
         jsonwebtoken::crypto::verify(jwt.signature, message, &self.public, jwt.algorithm)
             .unwrap_or(false)
     }
+}
+
+fn prepare(key: &DecodingKey) -> Option<ParsedPublicKey> {
+    let DecodingKeyKind::RsaModulusExponent { n, e } = key.kind() else { return None };
+    RsaPublicKeyComponents { n, e }.to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256).ok()
 }

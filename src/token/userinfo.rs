@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
+use moka::sync::Cache;
 
 use super::jwt::Jwt;
 use super::{Attributes, Claims, VerifiedToken, cache};
@@ -30,7 +30,7 @@ impl Userinfo {
     }
 
     pub async fn complete(&self, token: &Arc<VerifiedToken>, raw: &str) -> Answer {
-        if let Some(kept) = self.answers.get(&token.digest).await {
+        if let Some(kept) = self.answers.get(&token.digest) {
             METRICS.userinfo_cache.hit.inc();
             return kept.value;
         }
@@ -45,7 +45,7 @@ impl Userinfo {
                 Ok(None) => (Ok(owned.attributes.clone()), PAUSE * 15),
                 Err(refusal) => (Err(refusal), PAUSE),
             };
-            answers.insert(owned.digest, cache::Kept { value: value.clone(), lifetime }).await;
+            answers.insert(owned.digest, cache::Kept { value: value.clone(), lifetime });
             value
         };
         token.issuer.userinfo_calls.once(token.digest, call).await

@@ -8,7 +8,7 @@ use super::{Attributes, Claims, Issuer, now, profile};
 use crate::config::IssuerConfig;
 use crate::decision::Refusal;
 use crate::federation::Original;
-use crate::identity::Identity;
+use crate::identity::{Identity, Shortcut};
 use crate::secret::Digest;
 
 /// The longest that a verified token stays in the cache.
@@ -24,6 +24,7 @@ pub struct VerifiedToken {
     pub token_id: Option<Box<str>>,
     pub issued_at: Option<i64>,
     pub expires_at: i64,
+    pub account: Shortcut,
     pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
     pub(super) key: Option<Digest>,
@@ -74,6 +75,7 @@ impl<'a> Unconfirmed<'a> {
             token_id: self.original.token_id.as_deref().map(Box::from),
             issued_at: self.original.issued_at,
             expires_at: self.expires_at,
+            account: Shortcut::default(),
             digest,
             key,
         };
