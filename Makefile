@@ -5,9 +5,10 @@ REANA_AUTHZ_TOOLS ?= $(CURDIR)/.tools
 export REANA_AUTHZ_TOOLS
 
 VENV := $(REANA_AUTHZ_TOOLS)/venv/bin
+RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release/reana-authz
 JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
 
-.PHONY: help build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
+.PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
@@ -40,11 +41,26 @@ test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db a
 		prometheus nginx traefik kubernetes
 	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
 
+bench: ## Measure decisions and the import, on a release build
+	@scripts/install-tools build test postgres reana-0.9
+	cargo build --locked --release --bin reana-authz --example bench-tool
+	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.decisions
+	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.import_users
+
+soak: build ## Run the fault tests over and over, for SOAK_SECONDS (600)
+	@scripts/install-tools test postgres reana-0.9
+	"$(VENV)/python" -m pytest -s tests/soak.py
+
+fuzz: ## Run each fuzz target for FUZZ_SECONDS (60)
+	@scripts/install-tools build fuzz
+	scripts/fuzz
+
 lint: lint-rust lint-scripts ## Run all linters and type checkers
 
 lint-rust: ## Run rustfmt and clippy
 	@scripts/install-tools build rust-lint
 	cargo fmt --check
+	rustfmt --check fuzz/targets/*.rs
 	cargo clippy --locked --all-targets -- -D warnings
 
 lint-scripts: ## Check the Python, shell and JavaScript
@@ -52,7 +68,7 @@ lint-scripts: ## Check the Python, shell and JavaScript
 	"$(VENV)/ruff" format --check benches devkit tests
 	"$(VENV)/ruff" check benches devkit tests
 	"$(VENV)/mypy"
-	"$(VENV)/shellcheck" scripts/install-tools .ci/run
+	"$(VENV)/shellcheck" scripts/install-tools scripts/fuzz .ci/run
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
 		tests/oidc/*.js scripts/js-lint/*.js src/server/page/*.js
 	"$(JS_LINT)/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --skipLibCheck \
