@@ -4,6 +4,7 @@ import pytest
 
 from databases import postgres, reana_store, site, store, subject  # noqa: F401
 from devkit.issuer import Issuer
+from reana_server import ReanaServer
 from support import Stack, trusting
 
 
@@ -37,3 +38,9 @@ def start_stack(running, tmp_path_factory):
         return running(Stack(tmp_path_factory.mktemp("stack"), config, **options))
 
     return start
+
+
+@pytest.fixture(scope="module")
+def reana(postgres, tmp_path_factory):
+    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
+        yield reana

@@ -11,16 +11,10 @@ from databases import PostgresStore, on
 from devkit.issuer import email_of
 from devkit.process import wait_until
 from devkit.service import Service
-from reana_server import KEY, ReanaServer, link, seen
+from reana_server import KEY, link, seen
 from support import trusting
 
 YOU = "/api/you"
-
-
-@pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
 
 
 @pytest.fixture(scope="module")

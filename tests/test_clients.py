@@ -11,15 +11,9 @@ import requests
 from devkit import tools
 from devkit.process import LOOPBACK, Process, free_port, listening
 from devkit.service import environment
-from reana_server import SIDE_BY_SIDE, ReanaServer, link
+from reana_server import SIDE_BY_SIDE, link
 
 FILE = "results/résumé.txt"
-
-
-@pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from devkit.issuer import Issuer, email_of
 from devkit.nginx import Nginx
 from devkit.process import LOOPBACK, free_port, wait_until
 from devkit.service import Service
-from reana_server import KEY, ReanaServer, link, seen
+from reana_server import KEY, link, seen
 from support import PROTECTED, PUBLIC, Received, Stack, trusting
 
 FORWARD_AUTH = {
@@ -370,12 +370,6 @@ def test_the_middleware_manifest_is_the_middleware_that_is_tested():
         9004
     }
     assert both[0] == both[1]
-
-
-@pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
 
 
 @pytest.mark.parametrize("proxy_name", ["traefik", "nginx"])

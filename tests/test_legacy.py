@@ -17,12 +17,6 @@ STRICT = [{"path": "/api/secrets/**", "require": {"groups": ["cms"]}}]
 
 
 @pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
-
-
-@pytest.fixture(scope="module")
 def both(reana, issuer, tmp_path_factory):
     """Every legacy credential is taken, and tokens have a sunset far ahead."""
     dates = {"deprecated": "2026-01-01", "sunset": "2099-06-30", "help_url": HELP}

@@ -9,7 +9,7 @@ import pytest
 from databases import PostgresStore, accounts, audit, mappings, succeed
 from devkit.issuer import Issuer, email_of
 from devkit.process import wait_until
-from reana_server import ReanaServer, seen
+from reana_server import seen
 from terminal import Terminal, offering
 
 LINK = "/api/authz/link"
@@ -148,12 +148,6 @@ def test_what_an_operator_removed_stays_removed(site, subject):
 def test_a_body_that_makes_no_sense_is_refused(stack, issuer, subject, body):
     reply = post(stack, issuer.token(sub=subject), body)
     assert reply.refusal == (400, "invalid_request")
-
-
-@pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
 
 
 @pytest.fixture(scope="module")

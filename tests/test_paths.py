@@ -9,7 +9,7 @@ import pytest
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest
 from envoy.service.auth.v3.external_auth_pb2_grpc import AuthorizationStub
 
-from reana_server import ReanaServer, seen
+from reana_server import seen
 from support import grpc_channel
 
 ROUTES = [
@@ -48,12 +48,6 @@ ENDINGS += [
     "%zz",
     "%/",
 ]
-
-
-@pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
-    with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
-        yield reana
 
 
 @pytest.fixture(scope="module")

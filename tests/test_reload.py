@@ -1,6 +1,5 @@
 """The configuration changes under a running service."""
 
-
 import pytest
 
 from devkit.certificates import Authority
