@@ -41,6 +41,6 @@ def start_stack(running, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def reana(postgres, tmp_path_factory):
+def reana(postgres, tmp_path_factory):  # noqa: F811
     with ReanaServer(postgres, tmp_path_factory.mktemp("reana")) as reana:
         yield reana
