@@ -102,5 +102,8 @@ mod tests {
     #[test]
     fn an_export_is_imported_as_it_was() {
         holds("email,sub\na@example.org,", super::csv);
+        for subject in [r#""""""a""""""#, r#" " a ""#] {
+            super::csv(format!("email,sub\na@example.org,{subject}").as_bytes());
+        }
     }
 }

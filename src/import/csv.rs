@@ -11,8 +11,9 @@ use crate::text::Shown;
 pub const LIMIT_MIB: u64 = 64;
 /// How many rows of titles and notes may stand above the header.
 const PREAMBLE: usize = 20;
-/// A spreadsheet runs a cell that begins with one of these, except for the quote that stops it.
-const FORMULA: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
+/// A cell that begins with one of these gets a `'` in front. A spreadsheet would run it, or an
+/// import would take it for a guarded or a quoted cell.
+const FORMULA: [char; 8] = ['=', '+', '-', '@', '\t', '\r', '\'', '"'];
 
 /// The people in `text`. If it has an `issuer` column, only the rows that `is_ours` accepts.
 pub fn read(text: &str, is_ours: impl Fn(&str) -> bool) -> anyhow::Result<Vec<Listed>> {
@@ -123,10 +124,11 @@ fn places(record: &StringRecord, names: &[&str]) -> Vec<usize> {
 
 /// A field without the padding and the guards that come with spreadsheets.
 fn cell(field: &str) -> &str {
-    let text =
-        field.trim_matches(|c: char| c.is_whitespace() || ['\u{feff}', '\u{200b}'].contains(&c));
+    let is_padding = |c: char| c.is_whitespace() || ['\u{feff}', '\u{200b}'].contains(&c);
+    let text = field.trim_matches(is_padding);
     // Quotes that follow a space, or `="007"`, reach us as part of the field.
     let quoted = text.strip_prefix('=').unwrap_or(text).strip_prefix('"');
-    let text = quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(text);
+    let text =
+        quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(text).trim_matches(is_padding);
     text.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA)).unwrap_or(text)
 }
