@@ -152,7 +152,7 @@ impl Config {
             fingerprint: Digest([0; 32]),
             timeout: decision.duration("timeout", "2s", "10ms", "1m"),
             cache: CacheSizes {
-                tokens: cache.get("tokens", size).unwrap_or(96 << 20),
+                tokens: cache.get("tokens", size).unwrap_or(128 << 20),
                 identities: cache.get("identities", size).unwrap_or(64 << 20),
             },
             log: Log::read(&mut root.section("log")),
