@@ -7,7 +7,6 @@ import argparse
 import contextlib
 import functools
 import http.server
-import signal
 import statistics
 import subprocess
 import tempfile
@@ -21,7 +20,7 @@ from benches import population, rig
 from benches.population import ACTIVE, SPARE, USERS
 from benches.rig import Figures, Target, load, side_by_side
 from devkit.postgres import Postgres
-from devkit.process import LOOPBACK, Process, wait_until
+from devkit.process import LOOPBACK, Process
 from devkit.service import Service
 
 THROUGH_ENVOY = 2_500
@@ -52,6 +51,7 @@ class Bench:
         self._directory = Path(parts.enter_context(tempfile.TemporaryDirectory()))
         self._tokens = population.Tokens()
         self._active = self._tokens.of(ACTIVE)
+        self._token = self._active.read_text().split()[0]
         self.targets: list[tuple[str, float, str, float]] = []
         database = parts.enter_context(Postgres()).database("0.9.5")
         issuer = {
@@ -66,19 +66,22 @@ class Bench:
         self._service.cli("db", "migrate").check_returncode()
         population.fill(database)
         parts.enter_context(self._service)
-        floor, port = rig.start_floor(self._directory)
-        self._floor = self._doors(parts.enter_context(floor), port)
+        self._floor = self._start_floor()
         self._ours = self._doors(self._service.process, self._service.grpc_port)
         for target in (*self._floor.values(), *self._ours.values()):
             load(target, self._active, 2 * ACTIVE)
 
     def repeated(self) -> None:
         jwks = self._tokens.jwks
+        echo = self._start_floor(
+            f"--reply-of={LOOPBACK}:{self._service.grpc_port}", f"--token={self._token}"
+        )
         variants = {
             "Envoy alone": self._envoy([]),
             "jwt_authn": self._envoy([rig.jwt_authn(jwks, cached=False)]),
             "jwt_authn, cached": self._envoy([rig.jwt_authn(jwks, cached=True)]),
             "floor": self._floor["http"],
+            "floor with our reply": echo["http"],
             "reana-authz": self._ours["http"],
         }
         for target in variants.values():
@@ -103,17 +106,21 @@ class Bench:
             )
 
     def new(self) -> None:
-        token = self._active.read_text().split()[0]
-        command = [str(rig.TOOL), "signature", str(self._tokens.public_key), token]
+        token, key = self._token, self._tokens.public_key
+        checking = self._start_floor(f"--public-key={key}")
+        command = [str(rig.TOOL), "signature", str(key), token]
         runs = [float(subprocess.check_output(command)) for _ in range(self._rounds)]
         check = statistics.median(runs)
         print(f"\nA token has {len(token)} bytes. A bare check takes {check:.1f} µs.")
         for door, where in [("http", "through Envoy"), ("grpc", "on the gRPC port")]:
-            floor = (self._floor[door], self._tokens.spare, ACTIVE * SPARE)
+            tokens = (self._tokens.spare, ACTIVE * SPARE)
             figures = side_by_side(
                 self._rounds,
                 {
-                    "floor": functools.partial(load, *floor),
+                    "floor": functools.partial(load, self._floor[door], *tokens),
+                    "floor with a check": functools.partial(
+                        load, checking[door], *tokens
+                    ),
                     "reana-authz": functools.partial(self._new_tokens, door),
                 },
             )
@@ -176,9 +183,7 @@ class Bench:
     def _new_tokens(self, door: str) -> Figures:
         """A reload makes the service forget its tokens, and keep its users."""
         metric = self._service.metric
-        reloads = metric("config_reloads_total")
-        self._service.process.send(signal.SIGHUP)
-        wait_until(lambda: metric("config_reloads_total") > reloads, "the reload")
+        self._service.reload()
         checks = metric("signature_checks_total")
         figures = load(self._ours[door], self._tokens.spare, ACTIVE * SPARE)
         if metric("signature_checks_total") - checks != ACTIVE * SPARE:
@@ -198,6 +203,10 @@ class Bench:
 
     def _another(self, name: str) -> Service:
         return Service(self._directory, self._config, name=name)
+
+    def _start_floor(self, *options: str) -> dict[str, Target]:
+        floor, port = rig.start_floor(self._directory, *options)
+        return self._doors(self._parts.enter_context(floor), port)
 
     def _doors(self, server: Process, port: int) -> dict[str, Target]:
         through = self._envoy([rig.ext_authz()], server, port)

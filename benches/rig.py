@@ -89,9 +89,11 @@ def side_by_side(
     }
 
 
-def start_floor(directory: Path) -> tuple[Process, int]:
+def start_floor(directory: Path, *options: str) -> tuple[Process, int]:
     port = free_port()
-    floor = Process([TOOL, "floor", f"{LOOPBACK}:{port}"], directory / "floor.log")
+    floor = Process(
+        [TOOL, "floor", f"{LOOPBACK}:{port}", *options], directory / f"floor-{port}.log"
+    )
     floor.wait_for(lambda: listening(port), "the floor to listen")
     return floor, port
 

@@ -1,8 +1,9 @@
 //! Checks sent straight to a gRPC port, on one connection, as one Envoy worker would.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bytes::{BufMut, Bytes, BytesMut};
 use h2::client::SendRequest;
 use prost::Message;
@@ -20,10 +21,7 @@ const TARGET: &str = "/api/workflows?type=batch";
 
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(plan: Plan) -> anyhow::Result<serde_json::Value> {
-    let stream = TcpStream::connect(plan.options.address).await?;
-    stream.set_nodelay(true)?;
-    let (client, connection) = h2::client::handshake(stream).await?;
-    tokio::spawn(connection);
+    let client = connect(plan.options.address).await?;
     let plan = Arc::new(plan);
     let callers: JoinSet<_> =
         (0..plan.options.concurrency).map(|_| calls(plan.clone(), client.clone())).collect();
@@ -31,21 +29,33 @@ pub async fn run(plan: Plan) -> anyhow::Result<serde_json::Value> {
     Ok(plan.report(samples.concat()))
 }
 
-async fn calls(plan: Arc<Plan>, mut client: SendRequest<Bytes>) -> anyhow::Result<Vec<Sample>> {
+pub async fn connect(address: SocketAddr) -> anyhow::Result<SendRequest<Bytes>> {
+    ensure!(address.ip().is_loopback(), "checks go to loopback only");
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    let (client, connection) = h2::client::handshake(stream).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+pub async fn call(client: SendRequest<Bytes>, token: &str) -> anyhow::Result<CheckResponse> {
+    let head = hyper::Request::post(METHOD).header("content-type", "application/grpc");
+    let head = head.header("te", "trailers").body(())?;
+    let (response, mut body) = client.ready().await?.send_request(head, false)?;
+    body.send_data(frame(token)?, true)?;
+    let (mut reply, mut received) = (response.await?.into_body(), Vec::new());
+    while let Some(data) = reply.data().await.transpose()? {
+        reply.flow_control().release_capacity(data.len())?;
+        received.extend_from_slice(&data);
+    }
+    reply.trailers().await?;
+    Ok(CheckResponse::decode(received.get(5..).context("a gRPC error")?)?)
+}
+
+async fn calls(plan: Arc<Plan>, client: SendRequest<Bytes>) -> anyhow::Result<Vec<Sample>> {
     let mut samples = Vec::new();
     while let Some((token, due)) = plan.next() {
-        let head = hyper::Request::post(METHOD).header("content-type", "application/grpc");
-        client = client.ready().await?;
-        let (response, mut body) =
-            client.send_request(head.header("te", "trailers").body(())?, false)?;
-        body.send_data(frame(&token)?, true)?;
-        let (mut reply, mut received) = (response.await?.into_body(), Vec::new());
-        while let Some(data) = reply.data().await.transpose()? {
-            reply.flow_control().release_capacity(data.len())?;
-            received.extend_from_slice(&data);
-        }
-        reply.trailers().await?;
-        let answer = CheckResponse::decode(received.get(5..).context("a gRPC error")?)?;
+        let answer = call(client.clone(), &token).await?;
         let status = match answer.http_response.context("an empty answer")? {
             HttpResponse::OkResponse(_) => 200,
             HttpResponse::DeniedResponse(denial) => denial.status.unwrap_or_default().code,
