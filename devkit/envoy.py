@@ -3,11 +3,12 @@
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import yaml
 
 from devkit import tools
+from devkit.ingress import Proxy
 from devkit.process import LOOPBACK, Process, free_port, listening, local_get
 from devkit.service import Service
 
@@ -16,14 +17,12 @@ CONFIG = tools.ROOT / "envoy" / "envoy.yaml"
 Edit = Callable[[dict[str, Any]], None]
 
 
-class Envoy:
+class Envoy(Proxy):
     """Asks `replicas` about each request for the ports `server` and `ui`.
 
     Only addresses differ from the shipped file, unless `edit` changes more.
     `port` is for when others must know it beforehand.
     """
-
-    process: Process
 
     def __init__(
         self,
@@ -65,7 +64,7 @@ class Envoy:
             edit(config)
         self._config_file.write_text(json.dumps(config))
 
-    def __enter__(self) -> Self:
+    def start(self) -> None:
         self.process = Process(
             [
                 tools.envoy(),
@@ -78,14 +77,6 @@ class Envoy:
             self._config_file.with_suffix(".log"),
         )
         self.process.wait_for(self._ready, "Envoy to be ready")
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.process.stop()
-
-    @property
-    def log(self) -> str:
-        return self.process.log
 
     @property
     def access_log(self) -> list[dict[str, Any]]:

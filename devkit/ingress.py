@@ -1,4 +1,4 @@
-"""What the forward-auth proxies share: a shipped file, moved to loopback ports."""
+"""What the proxies share: a shipped file, moved to loopback ports."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,23 +7,10 @@ from typing import Self
 from devkit.process import LOOPBACK, Process, free_port
 
 
-class Ingress:
-    """Asks the port `authz` about each request for `api`, `server` and `ui`."""
+class Proxy:
+    """Runs while it is entered."""
 
     process: Process
-
-    def __init__(
-        self, directory: Path, *, authz: int, api: int, server: int, ui: int
-    ) -> None:
-        self.directory = directory
-        self.port = free_port()
-        self.listener = {"0.0.0.0:8080": f"{LOOPBACK}:{self.port}"}
-        self.upstreams = {
-            "reana-authz:9004": f"{LOOPBACK}:{authz}",
-            "reana-authz:9002": f"{LOOPBACK}:{api}",
-            "reana-server:80": f"{LOOPBACK}:{server}",
-            "reana-ui:80": f"{LOOPBACK}:{ui}",
-        }
 
     def start(self) -> None:
         raise NotImplementedError
@@ -39,6 +26,23 @@ class Ingress:
     def log(self) -> str:
         """Both the access log and the error log."""
         return self.process.log
+
+
+class Ingress(Proxy):
+    """Asks the port `authz` by forward-auth, before `api`, `server` and `ui`."""
+
+    def __init__(
+        self, directory: Path, *, authz: int, api: int, server: int, ui: int
+    ) -> None:
+        self.directory = directory
+        self.port = free_port()
+        self.listener = {"0.0.0.0:8080": f"{LOOPBACK}:{self.port}"}
+        self.upstreams = {
+            "reana-authz:9004": f"{LOOPBACK}:{authz}",
+            "reana-authz:9002": f"{LOOPBACK}:{api}",
+            "reana-server:80": f"{LOOPBACK}:{server}",
+            "reana-ui:80": f"{LOOPBACK}:{ui}",
+        }
 
     def copy(self, shipped: Path, changes: Mapping[str, str]) -> Path:
         text = shipped.read_text()
