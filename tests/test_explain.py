@@ -10,6 +10,7 @@ from databases import REANA_VERSIONS, PostgresStore, on
 from devkit import tools
 from devkit.issuer import email_of
 from devkit.service import Service, run
+from federation import Member
 from reana_server import KEY
 from support import PROTECTED, PUBLIC, Stack, trusting
 
@@ -208,3 +209,18 @@ def test_bash_completes_a_command():
     script = run("completions", "bash").stdout + script
 
     assert subprocess.check_output(["bash"], input=script, text=True) == "explain\n"
+
+
+@pytest.mark.parametrize("way", ["--peer=r2", "--host=gateway.example.org"])
+def test_the_way_to_a_peer_is_explained(tmp_path, running, subject, way):
+    r1, r2 = (Member(name, tmp_path, running) for name in ("r1", "r2"))
+    peer = r2.as_peer(hosts=["gateway.example.org"], require={"groups": ["escape"]})
+    service = Service(tmp_path, r1.config(peer))
+    member, outsider = r1.token(subject), r1.token(subject, groups=["other"])
+
+    allowed, refused = (explain(service, token, way) for token in (member, outsider))
+
+    assert (allowed["reason"], first_failure(refused)) == ("gateway", "policy")
+    assert r2.issuer in details(allowed, "peer")
+    assert "x-reana-user-id: " not in details(allowed, "upstream")
+    assert explain(service, outsider)["reason"] == "authenticated"

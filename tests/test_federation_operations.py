@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from devkit.process import wait_until
 from devkit.service import Service, run
 from federation import ALLOWED, INVALID, UNKNOWN, Member, Researcher, eventually, link
+from load import carry_on
 
 
 @pytest.fixture
@@ -82,7 +83,8 @@ def test_keys_generate_makes_a_private_key_and_never_overwrites(tmp_path):
     assert path.read_bytes() == key
 
 
-def test_keys_rotate_over_two_replicas_with_no_failed_request(r1, r2):
+@pytest.mark.parametrize("by", ["reload", "restart"])
+def test_keys_rotate_over_two_replicas_with_no_failed_request(r1, r2, by):
     def config(*keys):
         signing_keys = list(map(str, keys))
         return r1.config(r2.as_peer(), signing_keys=signing_keys) | {
@@ -97,17 +99,20 @@ def test_keys_rotate_over_two_replicas_with_no_failed_request(r1, r2):
 
     def roll(*keys):
         for replica in r1.stack.replicas:
-            replica.stop()
-            replica.configure(config(*keys))
-            replica.start()
+            if by == "reload":
+                replica.configure(config(*keys))
+                assert replica.reload()
+            else:
+                replica.stop()
+                replica.configure(config(*keys))
+                replica.start()
             wait_until(all_healthy, "Envoy to use both replicas")
+            carry_on(visits, 4)
 
-    def keep_asking(ask):
-        outcomes = []
+    def keep_asking(ask, outcomes):
         while not over.wait(0.02):
             reply = ask()
             outcomes.append(reply.status if reply.status == 200 else reply.body)
-        return outcomes
 
     old, new, over = r1.key_file, r1.new_key("second"), threading.Event()
     r1.start(
@@ -119,10 +124,11 @@ def test_keys_rotate_over_two_replicas_with_no_failed_request(r1, r2):
     for _ in r2.stack.replicas:
         eventually(ALLOWED, user.visit)
 
+    visits, exchanges = [], []
     with ThreadPoolExecutor(2) as pool:
         asking = [
-            pool.submit(keep_asking, ask)
-            for ask in (user.visit, lambda: r1.exchange(r2, user.token))
+            pool.submit(keep_asking, user.visit, visits),
+            pool.submit(keep_asking, lambda: r1.exchange(r2, user.token), exchanges),
         ]
         try:
             roll(old, new)
@@ -133,7 +139,8 @@ def test_keys_rotate_over_two_replicas_with_no_failed_request(r1, r2):
         finally:
             over.set()
 
-    assert [set(each.result()) for each in asking] == [{200}, {200}]
+    assert not any(each.exception() for each in asking)
+    assert set(visits) == set(exchanges) == {200}
     (published,) = r1.stack.get("/api/authz/jwks").json()["keys"]
     assert published["kid"] == key_id(user.peer_token()) != key_id(before)
     assert "d" not in published

@@ -4,6 +4,7 @@ import pytest
 
 from databases import REANA_VERSIONS, PostgresStore, accounts, mappings, on
 from devkit.issuer import email_of
+from federation import NOT_FOR_PEERS, Member, Researcher, link
 from reana_server import KEY
 from support import PROTECTED, Stack, trusting
 
@@ -86,6 +87,27 @@ def test_known_user_is_granted_no_token(shadow, reana, issuer, subject):
 
     assert (line["verdict"], line["user_id"]) == ("allow", user_id)
     assert reana.sql("SELECT count(*) FROM __reana.user_token") == [(0,)]
+
+
+def test_nothing_leaves_for_a_peer_and_nothing_is_linked(tmp_path, running):
+    r1, r2 = (Member(name, tmp_path, running) for name in ("r1", "r2"))
+    config = r1.config(r2.as_peer())
+    r1.start(config, r2.gateway())
+    r2.start(r2.config(r1.as_peer()))
+    user = Researcher(r1, r2).link()
+    assert user.visit().user_id == user.away_id
+
+    r1.service.configure(config | SHADOW)
+    assert r1.service.reload()
+
+    assert user.visit().refusal == NOT_FOR_PEERS
+    refused = [
+        user.visit(),
+        r1.exchange(r2, user.token),
+        link(r1.stack, r1.token("second-identity"), user.token),
+    ]
+    assert [reply.status for reply in refused] == [403, 400, 403]
+    assert all(b"shadow mode" in reply.body for reply in refused)
 
 
 def test_a_reload_starts_to_enforce(start_stack, issuer):
