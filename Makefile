@@ -7,6 +7,9 @@ export REANA_AUTHZ_TOOLS
 VENV := $(REANA_AUTHZ_TOOLS)/venv/bin
 RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release/reana-authz
 JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
+# Each has a place of its own, so they are installed side by side, the slowest first.
+TEST_TOOLS := reana-client keycloak chromium jupyter reana-client-0.95 reana-0.9 reana-0.95 \
+	postgres pgbouncer oidc prometheus nginx traefik kubernetes
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
 # The installers share one virtual environment.
@@ -36,9 +39,8 @@ test-unit: ## Run the Rust tests
 	cargo test --locked
 
 test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db and Keycloak
-	@scripts/install-tools test postgres pgbouncer reana-0.9 reana-0.95 \
-		reana-client reana-client-0.95 jupyter oidc keycloak chromium \
-		prometheus nginx traefik kubernetes
+	@scripts/install-tools test
+	@echo $(TEST_TOOLS) | xargs -n 1 -P 4 scripts/install-tools
 	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
 
 bench: ## Measure decisions and the import, on a release build
