@@ -55,7 +55,8 @@ class Collector(ThreadingHTTPServer):
             for export in self.exports
             for group in export.resource_spans
             if attributes(group.resource)["service.name"] == service
-            for scope in group.scope_spans
+            # The name that xds-protos has for `scope_spans`.
+            for scope in group.instrumentation_library_spans
             for span in scope.spans
         ]
 
