@@ -1,6 +1,7 @@
 //! Bounds the time that one client can make us spend on signatures that turn out wrong.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::Ipv6Addr;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -44,7 +45,14 @@ impl Forgeries {
     }
 
     fn slot(&self, client: &str) -> &Mutex<(Instant, Duration)> {
-        &self.slots[self.hasher.hash_one(client) as usize % SLOTS]
+        // One machine may use any address of its /64.
+        let hash = match client.parse::<Ipv6Addr>() {
+            Ok(address) if address.to_ipv4_mapped().is_none() => {
+                self.hasher.hash_one(address.to_bits() >> 64)
+            }
+            _ => self.hasher.hash_one(client),
+        };
+        &self.slots[hash as usize % SLOTS]
     }
 }
 
@@ -64,5 +72,18 @@ mod tests {
         tokio::time::sleep(WINDOW).await;
         forgeries.charge("flood", ALLOWANCE / 2);
         assert!(!forgeries.has_spent_allowance("flood"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_ipv6_network_is_one_client_and_mapped_ipv4_addresses_are_not() {
+        let forgeries = Forgeries::new();
+        for host in 0..10 {
+            forgeries.charge(&format!("2001:db8::{host}"), ALLOWANCE);
+            forgeries.charge("::ffff:192.0.2.1", ALLOWANCE);
+        }
+        let spent = |client: &&str| forgeries.has_spent_allowance(client);
+        assert!(["2001:db8::beef", "::ffff:192.0.2.1"].iter().all(spent));
+        assert!(!["2001:db8:0:1::1", "2001:db8:0:2::1", "2001:db8:0:3::1"].iter().all(spent));
+        assert!(!["::ffff:192.0.2.2", "::ffff:192.0.2.3", "::ffff:192.0.2.4"].iter().all(spent));
     }
 }
