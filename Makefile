@@ -45,7 +45,7 @@ test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db a
 
 bench: ## Measure decisions and the import, on a release build
 	@scripts/install-tools build test postgres reana-0.9
-	cargo build --locked --release --bin reana-authz --example bench-tool
+	cargo build --locked --release --bin reana-authz --examples
 	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.decisions
 	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.import_users
 

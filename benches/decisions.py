@@ -13,7 +13,6 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import astuple
 from pathlib import Path
 
 from benches import population, rig
@@ -66,10 +65,12 @@ class Bench:
         self._service.cli("db", "migrate").check_returncode()
         population.fill(database)
         parts.enter_context(self._service)
-        self._floor = self._start_floor()
+        self._floor = self._start_floor(tuned=False)
+        self._tuned = self._start_floor()
         self._ours = self._doors(self._service.process, self._service.grpc_port)
-        for target in (*self._floor.values(), *self._ours.values()):
-            load(target, self._active, 2 * ACTIVE)
+        for doors in (self._floor, self._tuned, self._ours):
+            for target in doors.values():
+                load(target, self._active, 2 * ACTIVE)
 
     def repeated(self) -> None:
         jwks = self._tokens.jwks
@@ -81,7 +82,8 @@ class Bench:
             "jwt_authn": self._envoy([rig.jwt_authn(jwks, cached=False)]),
             "jwt_authn, cached": self._envoy([rig.jwt_authn(jwks, cached=True)]),
             "floor": self._floor["http"],
-            "floor with our reply": echo["http"],
+            "tuned floor": self._tuned["http"],
+            "tuned floor with our reply": echo["http"],
             "reana-authz": self._ours["http"],
         }
         for target in variants.values():
@@ -90,7 +92,11 @@ class Bench:
         rate = int(top["floor"].throughput / 2)
         title = f"Through Envoy, at {rate} requests a second"
         paced = self._compare(title, variants, rate, f"--rate={rate}")
-        servers = {"floor": self._floor["grpc"], "reana-authz": self._ours["grpc"]}
+        servers = {
+            "floor": self._floor["grpc"],
+            "tuned floor": self._tuned["grpc"],
+            "reana-authz": self._ours["grpc"],
+        }
         direct = self._compare("On the gRPC port, at the top rate", servers, DIRECT)
         for name, figures, figure, bound, limit in [
             ("Server CPU per repeated token", top, "server_cpu", "at most", 1.25),
@@ -118,7 +124,7 @@ class Bench:
                 self._rounds,
                 {
                     "floor": functools.partial(load, self._floor[door], *tokens),
-                    "floor with a check": functools.partial(
+                    "tuned floor with a check": functools.partial(
                         load, checking[door], *tokens
                     ),
                     "reana-authz": functools.partial(self._new_tokens, door),
@@ -169,7 +175,7 @@ class Bench:
             idle = rig.resident_mib(service.process)
             target = Target("grpc", service.grpc_port, None, service.process)
             # Each run spoils the tokens of another file, so that no two are alike.
-            spoiled = functools.partial(load, target, expect=("401", "503"))
+            spoiled = functools.partial(load, target, expect=401)
             spoiled(self._tokens.spare, 50_000, "--spoil")
             before = rig.resident_mib(service.process)
             spoiled(self._active, 1_000_000, "--spoil")
@@ -204,8 +210,8 @@ class Bench:
     def _another(self, name: str) -> Service:
         return Service(self._directory, self._config, name=name)
 
-    def _start_floor(self, *options: str) -> dict[str, Target]:
-        floor, port = rig.start_floor(self._directory, *options)
+    def _start_floor(self, *options: str, tuned: bool = True) -> dict[str, Target]:
+        floor, port = rig.start_floor(self._directory, *options, tuned=tuned)
         return self._doors(self._parts.enter_context(floor), port)
 
     def _doors(self, server: Process, port: int) -> dict[str, Target]:
@@ -225,7 +231,8 @@ def _table(title: str, rows: dict[str, Figures]) -> None:
     )
     print("|---|--:|--:|--:|--:|--:|")
     for name, figures in rows.items():
-        *whole, server = astuple(figures)
+        whole = (figures.throughput, figures.p50, figures.p99, figures.envoy_cpu)
+        server = figures.server_cpu
         cells = [f"{value:.0f}" if value else "" for value in whole]
         cells.append(f"{server:.1f}" if server else "")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

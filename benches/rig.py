@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +37,17 @@ class Figures:
     """Requests a second, and microseconds."""
 
     throughput: float
-    p50: float
-    p99: float
     envoy_cpu: float
     server_cpu: float
+    latencies: list[int]
+
+    @property
+    def p50(self) -> float:
+        return statistics.median(self.latencies)
+
+    @property
+    def p99(self) -> float:
+        return statistics.quantiles(self.latencies, n=100)[-1]
 
 
 def cpu_seconds(process: Process | None) -> float:
@@ -54,45 +61,49 @@ def resident_mib(process: Process) -> float:
 
 
 def load(
-    target: Target,
-    tokens: Path,
-    requests: int,
-    *options: str,
-    expect: Sequence[str] = ("200",),
+    target: Target, tokens: Path, requests: int, *options: str, expect: int = 200
 ) -> Figures:
-    """One run, in which every answer must have an expected status."""
+    """One run, in which every answer must have the expected status."""
     address = f"{LOOPBACK}:{target.port}"
     command = [TOOL, target.protocol, address, tokens, f"--requests={requests}"]
     before = [cpu_seconds(process) for process in (target.envoy, target.server)]
     printed = subprocess.check_output([*map(str, command), *options])
     after = [cpu_seconds(process) for process in (target.envoy, target.server)]
     run = json.loads(printed)
-    if run["requests"] != requests or not set(run["statuses"]) <= set(expect):
-        raise RuntimeError(f"unexpected answers: {run}")
-    cpu = [(b - a) * 1e6 / requests for a, b in zip(before, after, strict=True)]
-    return Figures(requests / run["seconds"], run["p50"], run["p99"], *cpu)
+    if run["statuses"] != {str(expect): requests}:
+        raise RuntimeError(f"unexpected answers: {run['statuses']}")
+    proxy, server = (
+        (b - a) * 1e6 / requests for a, b in zip(before, after, strict=True)
+    )
+    return Figures(requests / run["seconds"], proxy, server, run["microseconds"])
 
 
 def side_by_side(
     rounds: int, runs: Mapping[str, Callable[[], Figures]]
 ) -> dict[str, Figures]:
-    """Each figure's median. Short runs take turns, so that drift hits them alike."""
+    """Short runs take turns, so that drift hits them alike.
+
+    Rates and CPU times are medians. Latencies are pooled, so that a rare stall counts.
+    """
     results = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
     return {
         name: Figures(
-            *map(
-                statistics.median,
-                zip(*(astuple(result[name]) for result in results), strict=True),
-            )
+            statistics.median(each[name].throughput for each in results),
+            statistics.median(each[name].envoy_cpu for each in results),
+            statistics.median(each[name].server_cpu for each in results),
+            [latency for each in results for latency in each[name].latencies],
         )
         for name in runs
     }
 
 
-def start_floor(directory: Path, *options: str) -> tuple[Process, int]:
+def start_floor(directory: Path, *options: str, tuned: bool) -> tuple[Process, int]:
+    """A tuned floor has the service's allocator, and like it stays on one thread."""
     port = free_port()
+    command = [f"{TOOL}-tuned", "floor", "--one-thread"] if tuned else [TOOL, "floor"]
     floor = Process(
-        [TOOL, "floor", f"{LOOPBACK}:{port}", *options], directory / f"floor-{port}.log"
+        [*map(str, command), f"{LOOPBACK}:{port}", *options],
+        directory / f"floor-{port}.log",
     )
     floor.wait_for(lambda: listening(port), "the floor to listen")
     return floor, port

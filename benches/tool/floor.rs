@@ -1,22 +1,26 @@
-//! The least that an ext_authz server on tonic can do.
+//! An ext_authz server on tonic that decides nothing.
 //!
-//! Its options each add one part of the service's work, to show what that part costs.
+//! Its options each make it like the service in one respect, to show what that costs or saves.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use jsonwebtoken::DecodingKey;
+use aws_lc_rs::signature::ParsedPublicKey;
+use tokio::runtime::Builder;
 
-use crate::proto::authorization_server::{Authorization, AuthorizationServer};
-use crate::proto::check_response::HttpResponse;
-use crate::proto::{
+use super::proto::authorization_server::{Authorization, AuthorizationServer};
+use super::proto::check_response::HttpResponse;
+use super::proto::{
     CheckRequest, CheckResponse, HeaderValue, HeaderValueOption, OkHttpResponse, Status,
 };
-use crate::{grpc, signature};
+use super::{grpc, signature};
 
 #[derive(clap::Args)]
 pub struct Options {
     address: SocketAddr,
+    /// Serve on one thread, as the service does for each connection
+    #[arg(long)]
+    one_thread: bool,
     /// Always give the reply that the service at this address gives for --token
     #[arg(long, requires = "token")]
     reply_of: Option<SocketAddr>,
@@ -29,11 +33,19 @@ pub struct Options {
 
 struct Floor {
     reply: CheckResponse,
-    key: Option<DecodingKey>,
+    key: Option<ParsedPublicKey>,
 }
 
-#[tokio::main]
-pub async fn serve(options: Options) -> anyhow::Result<()> {
+pub fn run(options: Options) -> anyhow::Result<()> {
+    let mut runtime = if options.one_thread {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
+    runtime.enable_all().build()?.block_on(serve(options))
+}
+
+async fn serve(options: Options) -> anyhow::Result<()> {
     let reply = match options.reply_of.zip(options.token) {
         Some((service, token)) => grpc::call(grpc::connect(service).await?, &token).await?,
         None => one_header(),

@@ -1,6 +1,6 @@
 //! Checks sent straight to a gRPC port, on one connection, as one Envoy worker would.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -10,10 +10,11 @@ use prost::Message;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use crate::plan::{Plan, Sample};
-use crate::proto::check_response::HttpResponse;
-use crate::proto::{
-    AttributeContext, AttributeRequest, CheckRequest, CheckResponse, HeaderValue, HttpRequest,
+use super::plan::{Plan, Sample};
+use super::proto::check_response::HttpResponse;
+use super::proto::peer::{Address, SocketAddress};
+use super::proto::{
+    AttributeContext, AttributeRequest, CheckRequest, CheckResponse, HeaderValue, HttpRequest, Peer,
 };
 
 const METHOD: &str = "http://reana-authz/envoy.service.auth.v3.Authorization/Check";
@@ -21,6 +22,7 @@ const TARGET: &str = "/api/workflows?type=batch";
 
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(plan: Plan) -> anyhow::Result<serde_json::Value> {
+    ensure!(plan.options.rate.is_none(), "only HTTP load can be paced");
     let client = connect(plan.options.address).await?;
     let plan = Arc::new(plan);
     let callers: JoinSet<_> =
@@ -65,6 +67,14 @@ async fn calls(plan: Arc<Plan>, client: SendRequest<Bytes>) -> anyhow::Result<Ve
     Ok(samples)
 }
 
+/// Each token has a client address of its own, so that a flood of bad ones is not simply shed.
+fn source(token: &str) -> Peer {
+    let end = token.bytes().rev().take(16);
+    let number = end.fold(0_u32, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+    let address = Ipv4Addr::from(number).to_string().into();
+    Peer { address: Some(Address { socket_address: Some(SocketAddress { address }) }) }
+}
+
 fn frame(token: &str) -> anyhow::Result<Bytes> {
     let header = |(key, value): (&'static str, Bytes)| HeaderValue {
         key: key.into(),
@@ -93,8 +103,8 @@ fn frame(token: &str) -> anyhow::Result<Bytes> {
         header_map: None,
     };
     let request = Some(AttributeRequest { http: Some(http) });
-    let check =
-        CheckRequest { attributes: Some(AttributeContext { request, ..Default::default() }) };
+    let context = AttributeContext { source: Some(source(token)), request, ..Default::default() };
+    let check = CheckRequest { attributes: Some(context) };
     let mut frame = BytesMut::with_capacity(5 + check.encoded_len());
     frame.put_u8(0);
     frame.put_u32(check.encoded_len().try_into()?);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 
-use crate::plan::{Plan, Sample};
+use super::plan::{Plan, Sample};
 
 pub fn run(plan: &Plan) -> anyhow::Result<serde_json::Value> {
     let samples = std::thread::scope(|scope| {

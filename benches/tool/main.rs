@@ -22,13 +22,13 @@ enum Command {
     Http(plan::Options),
     /// Send checks straight to a gRPC port
     Grpc(plan::Options),
-    /// Print the microseconds that jsonwebtoken takes to check one RS256 signature
+    /// Print the microseconds that one RS256 signature check takes
     Signature { public_key: PathBuf, token: String },
 }
 
-fn main() -> anyhow::Result<()> {
+pub fn main() -> anyhow::Result<()> {
     match Command::parse() {
-        Command::Floor(options) => floor::serve(options)?,
+        Command::Floor(options) => floor::run(options)?,
         Command::Http(options) => println!("{}", http::run(&options.plan()?)?),
         Command::Grpc(options) => println!("{}", grpc::run(options.plan()?)?),
         Command::Signature { public_key, token } => {

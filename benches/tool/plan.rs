@@ -27,7 +27,7 @@ pub struct Options {
     seconds: u64,
     /// Requests per second; without it, as many as can be
     #[arg(long)]
-    rate: Option<f64>,
+    pub rate: Option<f64>,
     /// Draw tokens at random, instead of in their order
     #[arg(long)]
     shuffle: bool,
@@ -86,19 +86,15 @@ impl Plan {
         ))
     }
 
-    pub fn report(&self, mut samples: Vec<Sample>) -> serde_json::Value {
+    pub fn report(&self, samples: Vec<Sample>) -> serde_json::Value {
         let seconds = self.began.elapsed().as_secs_f64();
         let mut statuses = BTreeMap::<u16, usize>::new();
         samples.iter().for_each(|sample| *statuses.entry(sample.0).or_default() += 1);
-        samples.sort_unstable_by_key(|sample| sample.1);
-        let percentile =
-            |p: usize| samples.get(samples.len() * p / 100).map(|s| s.1.as_secs_f64() * 1e6);
+        let microseconds = Vec::from_iter(samples.iter().map(|s| s.1.as_micros() as u64));
         serde_json::json!({
-            "requests": samples.len(),
             "seconds": seconds,
             "statuses": statuses,
-            "p50": percentile(50),
-            "p99": percentile(99),
+            "microseconds": microseconds,
         })
     }
 }
