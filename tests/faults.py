@@ -68,7 +68,7 @@ class Deployment:
         self.config["store"]["grace"] = f"{GRACE}s"
         self.stack = Stack(directory, self.config, replicas=2)
         self.replicas = self.stack.replicas
-        #: The replicas that a scenario may stop and start.
+        #: The replicas that a scenario may stop, start and reload.
         self.restartable = self.replicas
         #: For how many seconds an issuer hangs.
         self.hang = TIMEOUT + 1

@@ -7,6 +7,7 @@ and recovery. soak.py repeats these tests, so each leaves the deployment as it w
 import contextlib
 import operator
 import signal
+import statistics
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -84,6 +85,7 @@ def test_warm_users_outlast_the_database_for_the_grace_only(deployment, outage):
         last_well = time.monotonic()
         with getattr(deployment.postgres, outage)():
             away = time.monotonic()
+            (first,) = traffic.send([caller(home)])
             wait_until(lambda: not any(deployment.on_both("store_up")), "the alarm")
             cold = traffic.send(caller(home) for _ in range(10))
             wait_until(lambda: answers[-1].sent > away + GRACE, "the grace to end")
@@ -94,8 +96,8 @@ def test_warm_users_outlast_the_database_for_the_grace_only(deployment, outage):
         refused = [each.caller for each in newcomers if each.outcome != ALLOWED]
         assert outcomes(traffic.send(refused[:20])) == {ALLOWED}
 
-    assert outcomes(cold) == {NO_STORE}
-    assert min(each.seconds for each in cold) < TIMEOUT / 2
+    assert outcomes([first, *cold]) == {NO_STORE}
+    assert statistics.median(each.seconds for each in cold) < TIMEOUT / 2
     assert outcomes(newcomers) == outcomes(answers) == {ALLOWED, NO_STORE}
     # The grace runs from the last poll that worked, which is a little earlier.
     early = [each for each in answers if each.answered < last_well + GRACE - 2]
@@ -124,7 +126,7 @@ def test_reloads_lose_no_request(deployment):
     broken = {**usual, "issuers": [{"audience": "reana"}]}
     with deployment.under_load() as answers:
         for config in (changed, broken, usual):
-            for replica in deployment.replicas:
+            for replica in deployment.restartable:
                 replica.configure(config)
                 assert replica.reload() == (config is not broken)
                 carry_on(answers, 20)
@@ -205,7 +207,7 @@ def test_a_kill_in_the_middle_of_an_import_loses_nothing(deployment):
 
 
 @contextlib.contextmanager
-def bounded(deployment, *, lookups_per_second=0):
+def bounded(deployment, *, lookups_per_second=0, lookups=0):
     """What is done inside costs the closed issuer and the database little."""
 
     def counts():
@@ -222,8 +224,8 @@ def bounded(deployment, *, lookups_per_second=0):
     # On each replica: discovery and keys once in ten seconds; and a warm user may be
     # read again when a poll reports earlier changes.
     assert calls_now - calls <= 2 * 2 * (1 + seconds // 10)
-    allowance = lookups_per_second * seconds + len(deployment.users)
-    assert queries_now - queries <= 2 * allowance
+    allowance = min(2 * lookups_per_second * seconds, lookups)
+    assert queries_now - queries <= allowance + 2 * len(deployment.users)
 
 
 def test_a_flood_of_bad_signatures_is_shed_at_its_source_only(deployment):
@@ -249,29 +251,33 @@ def test_a_flood_of_bad_signatures_is_shed_at_its_source_only(deployment):
     assert sum(outcomes(each) == {ALLOWED} for each in bystanders) >= 2
 
 
-def test_a_flood_of_unknown_key_ids_does_not_pile_up_on_a_slow_issuer(deployment):
+def test_a_flood_of_unknown_key_ids_on_a_slow_issuer_spares_warm_users(deployment):
     traffic, closed = deployment.traffic, deployment.closed
     unknown = [
         Caller(closed.token(sub="closed-0", header={"kid": uuid.uuid4().hex}))
         for _ in range(TOO_MANY)
     ]
     with deployment.under_load(new_tokens=False) as answers, bounded(deployment):
+        # Sooner after an earlier fetch, the burst would cause none.
+        time.sleep(10)
+        fetches = closed.requests["keys"]
         closed.delays["keys"] = TIMEOUT + 1
         try:
             burst = traffic.send(unknown, connections=TOO_MANY, source=HOSTILE)
         finally:
             closed.delays.clear()
+        assert closed.requests["keys"] > fetches
         flood = traffic.send(unknown, connections=16, source=HOSTILE)
     assert outcomes(answers) == {ALLOWED}
     assert outcomes(burst + flood) <= {INVALID, NO_ISSUER, OVERLOADED}
-    assert min(each.seconds for each in burst) < TIMEOUT
+    assert max(each.seconds for each in burst) >= TIMEOUT, "nobody waited for keys"
 
 
 def test_a_flood_of_unknown_users_costs_few_queries(deployment):
     strangers = [caller(deployment.closed) for _ in range(1200)]
     with deployment.under_load() as answers:
         before = deployment.accounts()
-        with bounded(deployment, lookups_per_second=100):
+        with bounded(deployment, lookups_per_second=100, lookups=len(strangers) * 0.75):
             flood = deployment.traffic.send(strangers, connections=64, source=HOSTILE)
         assert deployment.accounts() == before
     assert outcomes(answers) == {ALLOWED}

@@ -34,7 +34,7 @@ pub fn credentials(data: &[u8]) {
             };
             assert!(in_query.iter().all(|value| same(&value.replace('+', " ")) || same(value)));
             let sent = |text: &[u8]| String::from_utf8_lossy(text).contains(&*token);
-            assert!(!token.is_empty() && (sent(header) || sent(cookie) || target.contains('=')));
+            assert!(!token.is_empty() && (sent(header) || sent(cookie) || !in_query.is_empty()));
         }
         Ok(None) => {
             assert!(in_query.is_empty() && !header.to_ascii_lowercase().starts_with(b"bearer "))

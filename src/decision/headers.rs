@@ -80,3 +80,23 @@ impl Writer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use percent_encoding::percent_decode_str;
+
+    use super::*;
+
+    #[test]
+    fn every_character_comes_back_whole_from_a_list_in_plain_ascii() {
+        for character in ('\0'..='\u{100}').chain(['\u{2028}', char::MAX]) {
+            let values = [format!("a{character}41"), character.to_string()];
+            let mut writer = Writer { headers: Vec::new(), room: BUDGET, cut: Vec::new() };
+            writer.add(GROUPS, values.iter().map(String::as_str));
+            let text = &writer.headers[0].1;
+            assert!(text.bytes().all(|byte| byte.is_ascii_graphic()), "{text:?}");
+            let read = text.split(',').map(|value| percent_decode_str(value).decode_utf8_lossy());
+            assert_eq!(Vec::from_iter(read), values);
+        }
+    }
+}

@@ -1,7 +1,7 @@
 //! Threads that each serve whole connections.
 //!
 //! A check takes microseconds, so handing it to another core costs more than making it. Envoy
-//! opens one connection per worker, which spreads the load as well as work stealing would.
+//! opens one connection per worker, so it takes several workers to use several cores here.
 
 use std::sync::Arc;
 
