@@ -115,15 +115,18 @@ class Bench:
         token, key = self._token, self._tokens.public_key
         checking = self._start_floor(f"--public-key={key}")
         command = [str(rig.TOOL), "signature", str(key), token]
-        runs = [float(subprocess.check_output(command)) for _ in range(self._rounds)]
-        check = statistics.median(runs)
-        print(f"\nA token has {len(token)} bytes. A bare check takes {check:.1f} µs.")
+        tokens, checks = (self._tokens.spare, ACTIVE * SPARE), []
+
+        def floor(door: str) -> Figures:
+            """The bare check is timed in each round, so that drift hits it too."""
+            checks.append(float(subprocess.check_output(command)))
+            return load(self._floor[door], *tokens)
+
         for door, where in [("http", "through Envoy"), ("grpc", "on the gRPC port")]:
-            tokens = (self._tokens.spare, ACTIVE * SPARE)
             figures = side_by_side(
                 self._rounds,
                 {
-                    "floor": functools.partial(load, self._floor[door], *tokens),
+                    "floor": functools.partial(floor, door),
                     "tuned floor with a check": functools.partial(
                         load, checking[door], *tokens
                     ),
@@ -131,6 +134,8 @@ class Bench:
                 },
             )
             _table(f"New tokens of known users, {where}", figures)
+            check = statistics.median(checks[-self._rounds :])
+            print(f"\nA bare check of {len(token)} bytes takes {check:.1f} µs.")
             extra = figures["reana-authz"].server_cpu - figures["floor"].server_cpu
             name = f"Server CPU per new token less the floor's, in checks, {where}"
             self.targets.append((name, extra / check, "at most", 1.5))
@@ -240,7 +245,7 @@ def _table(title: str, rows: dict[str, Figures]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--only", choices=PARTS, action="append")
     arguments = parser.parse_args()
     with contextlib.ExitStack() as parts:
