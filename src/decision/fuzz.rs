@@ -22,17 +22,15 @@ pub fn credentials(data: &[u8]) {
     let [header, query, cookie] = [(); 3].map(|()| lines.next().unwrap_or_default());
     let target = format!("/api/you?{}", String::from_utf8_lossy(query));
     let request = get(&target, vec![("authorization", header), ("cookie", cookie)]);
-    let in_query = form_urlencoded::parse(request.query().unwrap_or_default().as_bytes());
+    // We leave a plus sign as it is, since no token has a space.
+    let query = request.query().unwrap_or_default().replace('+', "%2B");
+    let in_query = form_urlencoded::parse(query.as_bytes());
     let in_query =
         in_query.filter(|(name, value)| name == "access_token" && !value.trim().is_empty());
     let in_query = Vec::from_iter(in_query.map(|(_, value)| value.into_owned()));
     match credential::token(&request, CONFIG.cookie.as_ref()) {
         Ok(Some(token)) => {
-            // We leave a plus sign as it is, since no token has a space.
-            let same = |value: &String| {
-                value.trim() == token.replace('+', " ").trim() || value.trim() == token
-            };
-            assert!(in_query.iter().all(|value| same(&value.replace('+', " ")) || same(value)));
+            assert!(in_query.iter().all(|value| value.trim() == token));
             let sent = |text: &[u8]| String::from_utf8_lossy(text).contains(&*token);
             assert!(!token.is_empty() && (sent(header) || sent(cookie) || !in_query.is_empty()));
         }
