@@ -38,7 +38,7 @@ def test_faults_without_end_leak_nothing(deployment):  # noqa: F811
     survivor, *deployment.restartable = deployment.replicas
     # Beyond the ten seconds after which a call is given up.
     deployment.hang = 15
-    deadline, rounds = time.monotonic() + SECONDS, []
+    pid, deadline, rounds = survivor.process.pid, time.monotonic() + SECONDS, []
     while len(rounds) < 4 or time.monotonic() < deadline:
         samples, requests = [], 0
         for test, arguments in scenarios():
@@ -52,6 +52,7 @@ def test_faults_without_end_leak_nothing(deployment):  # noqa: F811
             f" {memory / 2**20:.1f} MiB, {files:.0f} file descriptors"
         )
 
+    assert survivor.process.pid == pid
     quarter = len(rounds) // 4
     for name, allowed in GROWTH.items():
         values = [each[name] for each in rounds]

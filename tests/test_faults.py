@@ -270,6 +270,7 @@ def test_a_flood_of_unknown_key_ids_on_a_slow_issuer_spares_warm_users(deploymen
         flood = traffic.send(unknown, connections=16, source=HOSTILE)
     assert outcomes(answers) == {ALLOWED}
     assert outcomes(burst + flood) <= {INVALID, NO_ISSUER, OVERLOADED}
+    assert min(each.seconds for each in burst) < TIMEOUT
     assert max(each.seconds for each in burst) >= TIMEOUT, "nobody waited for keys"
 
 
