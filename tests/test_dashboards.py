@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import re
-import signal
 import time
 import uuid
 from types import SimpleNamespace
@@ -80,11 +79,8 @@ class Traffic:
     def reload(self, result, **sections):
         before = self.service.metric("config_reloads_total", result=result)
         self.service.configure(self._config | sections)
-        self.service.process.send(signal.SIGHUP)
-        wait_until(
-            lambda: self.service.metric("config_reloads_total", result=result) > before,
-            f"a reload with the result {result}",
-        )
+        self.service.reload()
+        assert self.service.metric("config_reloads_total", result=result) > before
 
 
 @pytest.fixture(scope="module")
