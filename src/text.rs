@@ -58,6 +58,16 @@ impl fmt::Display for Shown<'_> {
     }
 }
 
+/// An email address in the form in which two are compared: capitals become small letters.
+/// A look-alike such as the Kelvin sign, whose lower case is `k`, stays what it is.
+pub fn fold_email(email: &str) -> String {
+    let fold = |c: char| match c.to_lowercase().next() {
+        Some(small) if small.to_uppercase().eq([c]) => small,
+        _ => c,
+    };
+    if email.is_ascii() { email.to_ascii_lowercase() } else { email.chars().map(fold).collect() }
+}
+
 /// The candidate that `word` is most likely a misspelling of.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let likeness = |candidate: &str| strsim::jaro_winkler(word, candidate);
@@ -88,6 +98,14 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_refused_with_its_line() {
         assert!(decode(b"a\n\xe9\n").unwrap_err().to_string().starts_with("line 2 "));
+    }
+
+    #[test]
+    fn emails_lose_their_case_and_nothing_folds_into_ascii() {
+        assert_eq!(fold_email("Émile.K@Example.ORG"), "émile.k@example.org");
+        for c in '\u{80}'..=char::MAX {
+            assert!(!fold_email(&c.to_string()).contains(|c: char| c.is_ascii()), "{c:?}");
+        }
     }
 
     #[test]
