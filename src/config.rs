@@ -1,5 +1,6 @@
 //! The configuration: TOML and environment variables, parsed into types that cannot be invalid.
 
+mod cookie;
 mod federation;
 mod issuer;
 mod legacy;
@@ -18,11 +19,11 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 
+pub use self::cookie::Cookie;
 pub use self::federation::{Federation, Outgoing, Peer};
 pub use self::issuer::{IntrospectionConfig, IssuerConfig, KeySource, ProviderConfig};
 pub use self::legacy::{Legacy, Switch};
 pub use self::listen::{ForwardAuth, Listen, Proxy};
-pub use self::login::Cookie;
 use self::section::{Section, Source, choice, size};
 pub use self::store::{Database, Quota, StoreConfig};
 pub use self::telemetry::{Audit, Log, Tracing};
@@ -141,7 +142,9 @@ impl Config {
                 .present("federation")
                 .and_then(|mut section| Federation::read(&mut section, &issuers)),
             issuers,
-            cookie: root.present("cookie").and_then(|mut section| Cookie::read(&mut section)),
+            cookie: root
+                .present("cookie")
+                .and_then(|mut section| Cookie::read(&mut section, upstream)),
             routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
             upstream,
             shadow: decision.flag("shadow"),

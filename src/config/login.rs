@@ -1,10 +1,6 @@
-//! What browsers and terminals need: an issuer's login settings, and the `[cookie]` section.
-
-use anyhow::ensure;
+//! What browsers and terminals need: an issuer's login settings.
 
 use super::section::{Section, word};
-use crate::http::SafeUrl;
-use crate::reana::SESSION_COOKIES;
 
 #[derive(Clone, Debug, Default)]
 pub struct Login {
@@ -13,13 +9,6 @@ pub struct Login {
     pub scopes: Vec<String>,
     /// Sent with every request of a login, and of a refresh.
     pub parameters: Vec<(&'static str, String)>,
-}
-
-#[derive(Debug)]
-pub struct Cookie {
-    pub name: String,
-    /// Other sites whose pages may change state with the cookie.
-    pub trusted_origins: Vec<String>,
 }
 
 impl Login {
@@ -44,21 +33,5 @@ impl Login {
 
     pub fn clients(&self) -> impl Iterator<Item = &String> {
         self.cli_client_id.iter().chain(&self.web_client_id)
-    }
-}
-
-impl Cookie {
-    pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
-        let name = |text: &str| {
-            let name = word(text)?;
-            let plain =
-                name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-            ensure!(plain, "a cookie's name has only letters, digits, _, - and .");
-            ensure!(!SESSION_COOKIES.contains(&name.as_str()), "that is Invenio's cookie");
-            Ok(name)
-        };
-        let origins = section.list("trusted_origins", |text| Ok(SafeUrl::parse(text)?.origin()));
-        let name = section.need("name", name);
-        Some(Self { name: name?, trusted_origins: origins.unwrap_or_default() })
     }
 }
