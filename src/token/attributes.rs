@@ -29,6 +29,8 @@ pub struct Attributes {
     pub scopes: List,
     pub email: Option<Box<str>>,
     pub email_verified: bool,
+    /// Whether there is an `email_verified` claim, true or false.
+    pub has_email_verified: bool,
     pub name: Option<Box<str>>,
     pub username: Option<Box<str>>,
 }
@@ -46,6 +48,7 @@ impl Attributes {
             email: email.map(Box::from),
             // The flag speaks of the `email` claim, not of an address that is kept elsewhere.
             email_verified: flagged && email.is_some() && email == text("email"),
+            has_email_verified: claims.at("email_verified").is_some_and(|flag| !flag.is_null()),
             name: text(&paths.name).map(Box::from),
             username: text(&paths.username).map(Box::from),
         }
@@ -71,9 +74,15 @@ impl Attributes {
             scopes: own.scopes,
             email,
             email_verified,
+            has_email_verified: own.has_email_verified || userinfo.has_email_verified,
             name: own.name.or(userinfo.name),
             username: own.username.or(userinfo.username),
         }
+    }
+
+    /// Whether the issuer says at all if the email is verified. Some never do.
+    pub fn email_verification_is_stated(&self) -> bool {
+        self.has_email_verified
     }
 
     pub fn trusted_email(&self, issuer: &IssuerConfig) -> Option<&str> {

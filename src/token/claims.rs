@@ -11,6 +11,9 @@ use crate::text::Shown;
 /// The audiences that mean "every service", in the WLCG and SciTokens profiles.
 pub const WILDCARD_AUDIENCES: [&str; 2] = ["https://wlcg.cern.ch/jwt/v1/any", "ANY"];
 
+/// Where providers name the client: RFC 9068, OpenID Connect, Okta and Entra.
+pub const CLIENT_CLAIMS: [&str; 4] = ["client_id", "azp", "cid", "appid"];
+
 #[derive(Default, Deserialize)]
 pub struct Claims(pub Map<String, Value>);
 
@@ -33,6 +36,11 @@ impl Claims {
             Value::Array(items) => items.iter().map(Value::as_str).collect(),
             one => Some(vec![one.as_str()?]),
         })
+    }
+
+    /// The OAuth client that the token was issued to.
+    pub fn client(&self) -> Option<&str> {
+        CLIENT_CLAIMS.iter().find_map(|name| self.0.get(*name)?.as_str())
     }
 
     /// The value at a dotted path. A name may itself contain dots, as `wlcg.groups` does.

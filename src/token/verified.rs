@@ -24,6 +24,8 @@ pub struct VerifiedToken {
     pub token_id: Option<Box<str>>,
     pub issued_at: Option<i64>,
     pub expires_at: i64,
+    /// The OAuth client that it was issued to. A peer token has none.
+    pub client: Option<Box<str>>,
     pub account: Shortcut,
     pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
@@ -75,6 +77,7 @@ impl<'a> Unconfirmed<'a> {
             token_id: self.original.token_id.as_deref().map(Box::from),
             issued_at: self.original.issued_at,
             expires_at: self.expires_at,
+            client: self.claims.client().filter(|_| !config.is_peer()).map(Box::from),
             account: Shortcut::default(),
             digest,
             key,
@@ -115,6 +118,8 @@ impl VerifiedToken {
 
     pub(super) fn weight(&self) -> usize {
         let token_id = self.token_id.as_deref().unwrap_or_default();
-        size_of::<Self>() + self.identity.subject.len() + token_id.len() + self.attributes.weight()
+        let client = self.client.as_deref().unwrap_or_default();
+        let texts = self.identity.subject.len() + token_id.len() + client.len();
+        size_of::<Self>() + texts + self.attributes.weight()
     }
 }
