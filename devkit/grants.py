@@ -54,6 +54,10 @@ class Grants:
         self.public_clients = {"reana-cli"}
         #: The secret of each confidential client.
         self.clients: dict[str, str] = {}
+        #: Where a client's secret is looked for: "basic", "post" or both.
+        self.auth_methods = {"basic", "post"}
+        #: Whether HTTP Basic credentials are percent-decoded, as RFC 6749 asks.
+        self.decodes_basic = True
         #: The scope of each token from the client credentials grant.
         self.granted: dict[str, str] = {}
         #: The claims of whoever approves each login at once. None awaits `approve`.
@@ -100,17 +104,13 @@ class Grants:
             login.ended = True
 
     def answer(self, endpoint: str, form: Form, authorization: str) -> Answer:
-        client, secret = form.get("client_id", ""), form.get("client_secret", "")
-        if authorization.startswith("Basic "):
-            pair = base64.b64decode(authorization.removeprefix("Basic ")).decode()
-            client, secret = map(unquote_plus, pair.split(":", 1))
+        client, secret = self._credentials(form, authorization)
         confidential = self.clients.get(client) == secret
         public = client in self.public_clients and not secret
         with self._lock:
             match endpoint, form.get("grant_type"):
                 case "introspection", _ if confidential:
-                    claims = self.active.get(form.get("token", ""))
-                    return 200, {"active": claims is not None, **(claims or {})}
+                    return self._introspect(client, form.get("token", ""))
                 case "token", "client_credentials" if confidential:
                     return self._for_client(client, form)
                 case "revocation", _ if confidential or public:
@@ -126,6 +126,20 @@ class Grants:
                 case "token", _ if confidential or public:
                     return error("unsupported_grant_type")
         return error("invalid_client", 401)
+
+    def _credentials(self, form: Form, authorization: str) -> tuple[str, str]:
+        if authorization.startswith("Basic ") and "basic" in self.auth_methods:
+            pair = base64.b64decode(authorization.removeprefix("Basic ")).decode()
+            client, secret = pair.split(":", 1)
+            if self.decodes_basic:
+                return unquote_plus(client), unquote_plus(secret)
+            return client, secret
+        secret = form.get("client_secret", "") if "post" in self.auth_methods else ""
+        return form.get("client_id", ""), secret
+
+    def _introspect(self, client: str, token: str) -> Answer:
+        claims = self.active.get(token)
+        return 200, {"active": claims is not None, **(claims or {})}
 
     def _begin(self, form: Form) -> Answer:
         if form.get("code_challenge_method") != "S256":

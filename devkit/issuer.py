@@ -8,7 +8,7 @@ import secrets
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Literal, Self
 from urllib.parse import parse_qsl
@@ -21,6 +21,8 @@ from devkit.process import free_port
 from devkit.signing import Json, Key, without_none
 
 Fault = Literal["error", "garbage", "huge"]
+#: Turns an answer's status and document into the status and body to send.
+Rewrite = Callable[[int, Json], tuple[int, bytes]]
 
 _ENDPOINTS = {
     "/.well-known/openid-configuration": "discovery",
@@ -59,8 +61,8 @@ class Issuer:
     """Serves discovery, keys, userinfo and `grants`, and signs access tokens.
 
     Its attributes may be changed while it runs. Those that go by endpoint
-    (`requests`, `faults`, `delays`) use "discovery", "keys", "userinfo",
-    "device", "token", "revocation" and "introspection".
+    (`requests`, `faults`, `delays`, `rewrites`) use "discovery", "keys",
+    "userinfo", "device", "token", "revocation" and "introspection".
     """
 
     def __init__(
@@ -86,6 +88,10 @@ class Issuer:
         self.faults: dict[str, Fault] = {}
         #: Seconds to wait before answering.
         self.delays: dict[str, float] = {}
+        #: How the endpoints that take a form bend their answers.
+        self.rewrites: dict[str, Rewrite] = {}
+        #: Where an answer with a 3xx status points.
+        self.redirect_to = "/"
         self._authority = authority
         self._port = port or free_port()
         self._lock = threading.Lock()
@@ -195,7 +201,13 @@ class Issuer:
         if endpoint in self.faults:
             return _spoilt(self.faults[endpoint], 200, {})
         status, document = self.grants.answer(endpoint, form, authorization)
+        if rewrite := self.rewrites.get(endpoint):
+            return rewrite(status, document)
         return status, json.dumps(document).encode()
+
+    def authorize(self, query: Form) -> str | None:
+        """Where a browser is sent back to; None refuses. There is no code flow here."""
+        return None
 
     def _document(self, endpoint: str, authorization: str) -> tuple[int, Json]:
         match endpoint:
@@ -247,8 +259,13 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
-        authorization = self.headers.get("Authorization", "")
-        self._send(*self.server.issuer.answer(self.path, authorization))
+        issuer, (path, _, query) = self.server.issuer, self.path.partition("?")
+        if path != "/authorize":
+            self._send(*issuer.answer(self.path, self.headers.get("Authorization", "")))
+        elif location := issuer.authorize(dict(parse_qsl(query))):
+            self._send(302, b"", location)
+        else:
+            self._send(400, b'{"error": "invalid_request"}')
 
     def do_POST(self) -> None:
         form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
@@ -256,8 +273,12 @@ class _Handler(BaseHTTPRequestHandler):
         authorization = self.headers.get("Authorization", "")
         self._send(*self.server.issuer.post(self.path, fields, authorization))
 
-    def _send(self, status: int, body: bytes) -> None:
+    def _send(self, status: int, body: bytes, location: str = "") -> None:
         self.send_response(status)
+        if 300 <= status < 400:
+            self.send_header("Location", location or self.server.issuer.redirect_to)
+        if self.path == "/token":
+            self.send_header("Access-Control-Allow-Origin", "*")
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
