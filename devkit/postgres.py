@@ -25,15 +25,7 @@ SECRET_KEY = "test-secret"
 
 Row = tuple[Any, ...]
 
-
-def _server_directory() -> Path:
-    """Where initdb and pg_ctl are. Debian keeps them off the PATH."""
-    if on_path := shutil.which("initdb"):
-        return Path(on_path).resolve().parent
-    packaged = list(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-    if not packaged:
-        raise FileNotFoundError("initdb not found: install the PostgreSQL server")
-    return max(packaged, key=lambda path: float(path.parts[-3])).parent
+_DATABASES = "SELECT datname FROM pg_database"
 
 
 def _run(command: Sequence[str | Path], **options: Any) -> str:
@@ -49,7 +41,7 @@ class Postgres:
     """A temporary cluster on loopback. Under root, it runs as `nobody`."""
 
     def __init__(self) -> None:
-        self._programs = _server_directory()
+        self._programs = tools.postgres()
         self._account = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
         self._templates: dict[str, str] = {}
         self._numbers = itertools.count()
@@ -60,6 +52,7 @@ class Postgres:
         with contextlib.ExitStack() as cleanup:
             self._home = Path(tempfile.mkdtemp(prefix="reana-authz-postgres-"))
             cleanup.callback(shutil.rmtree, self._home)
+            self._hand_over(self._home)
             self._initialise()
             self.start()
             cleanup.callback(self.stop)
@@ -113,6 +106,39 @@ class Postgres:
             self._templates[version] = template.name
         return self._create(self._templates[version], version)
 
+    def url_of(self, database: "Database") -> str:
+        """The URL of a database on this server, which may be a standby."""
+        return Database(self, database.name, database.version).url
+
+    @contextlib.contextmanager
+    def standby(self) -> Iterator["Postgres"]:
+        """A read-only server that streams this one's changes, on a port of its own.
+
+        It has the same databases: see `url_of`.
+        """
+        with _Standby(self) as standby:
+            yield standby
+
+    def snapshot(self) -> Path:
+        """Stop, copy the data folder and start. The copy goes with the cluster."""
+        copy = f"snapshot-{next(self._numbers)}"
+        with self.stopped():
+            self._as_owner("cp", "-a", "data", copy)
+        return self._home / copy
+
+    def restore(self, snapshot: Path) -> None:
+        """Stop, put a `snapshot` in the data folder's place and start.
+
+        Every database of the cluster goes back, so use a cluster of your own.
+        """
+        with self.stopped():
+            shutil.rmtree(self._home / "data")
+            self._as_owner("cp", "-a", snapshot, "data")
+        kept = {name for (name,) in self._maintenance.sql(_DATABASES)}
+        self._templates = {
+            version: name for version, name in self._templates.items() if name in kept
+        }
+
     @property
     def _pid_file(self) -> Path:
         return self._home / "data" / "postmaster.pid"
@@ -125,9 +151,7 @@ class Postgres:
     def _initialise(self) -> None:
         password = self._home / "password"
         password.write_text(PASSWORD)
-        if self._account:
-            for path in (self._home, password):
-                os.chown(path, self._account.pw_uid, self._account.pw_gid)
+        self._hand_over(password)
         self._program(
             "initdb",
             "--pgdata=data",
@@ -149,7 +173,14 @@ class Postgres:
                 "timezone = 'Asia/Tokyo'\n"
             )
 
+    def _hand_over(self, path: Path) -> None:
+        if self._account:
+            os.chown(path, self._account.pw_uid, self._account.pw_gid)
+
     def _program(self, name: str, *arguments: str) -> None:
+        self._as_owner(self._programs / name, *arguments)
+
+    def _as_owner(self, *command: str | Path) -> None:
         identity: dict[str, Any] = {}
         if account := self._account:
             identity = {
@@ -157,7 +188,27 @@ class Postgres:
                 "group": account.pw_gid,
                 "extra_groups": [],
             }
-        _run([self._programs / name, *arguments], cwd=self._home, **identity)
+        _run(command, cwd=self._home, **identity)
+
+
+class _Standby(Postgres):
+    def __init__(self, primary: Postgres) -> None:
+        super().__init__()
+        self._primary = primary
+
+    def _initialise(self) -> None:
+        self._programs = self._primary._programs
+        primary = self._primary._maintenance.url
+        self._as_owner(
+            tools.postgres() / "pg_basebackup",
+            f"--dbname={primary}",
+            "--pgdata=data",
+            "--checkpoint=fast",
+            "--no-sync",
+        )
+        self._as_owner("touch", "data/standby.signal")
+        with (self._home / "data" / "postgresql.conf").open("a") as settings:
+            settings.write(f"port = {self.port}\nprimary_conninfo = '{primary}'\n")
 
 
 @contextlib.contextmanager

@@ -37,11 +37,14 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
 
 
 def run(
-    *arguments: str | Path, env: Mapping[str, str] | None = None, stdin: str = ""
+    *arguments: str | Path,
+    env: Mapping[str, str] | None = None,
+    stdin: str = "",
+    binary: Path | None = None,
 ) -> subprocess.CompletedProcess[str]:
     """Run one command to its end, whatever its exit status."""
     return subprocess.run(
-        [tools.binary(), *arguments],
+        [binary or tools.binary(), *arguments],
         env=environment(env),
         input=stdin,
         capture_output=True,
@@ -59,6 +62,8 @@ class Service:
     """
 
     process: Process
+    #: Set it to run another release from the next start or command on.
+    binary: Path | None = None
 
     def __init__(
         self,
@@ -100,7 +105,7 @@ class Service:
     def start(self, *, ready: bool = True) -> None:
         """Run `serve` and wait until it is ready, or else only until it listens."""
         self.process = Process(
-            [tools.binary(), "--config", self.config_file, "serve"],
+            [self.binary or tools.binary(), "--config", self.config_file, "serve"],
             self.log_file,
             env=environment(self.env),
             stdout_file=self.audit_file,
@@ -126,7 +131,8 @@ class Service:
         return self.admin("/readyz").ok
 
     def cli(self, *arguments: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
-        return run("--config", self.config_file, *arguments, env=self.env, stdin=stdin)
+        command = ("--config", self.config_file, *arguments)
+        return run(*command, env=self.env, stdin=stdin, binary=self.binary)
 
     def admin(self, path: str) -> requests.Response:
         return local_get(self.admin_port, path)

@@ -52,6 +52,16 @@ def scim_server() -> Path:
     return _installed("venv/bin/scim2-server", "test")
 
 
+def postgres() -> Path:
+    """Where the system's initdb and pg_dump are. Debian keeps them off the PATH."""
+    if on_path := shutil.which("initdb"):
+        return Path(on_path).resolve().parent
+    packaged = list(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    if not packaged:
+        raise FileNotFoundError("no initdb; run `scripts/install-tools postgres`")
+    return max(packaged, key=lambda path: float(path.parts[-3])).parent
+
+
 def pgbouncer() -> Path:
     """Debian puts it in /usr/sbin, which only root has on the PATH."""
     path = shutil.which("pgbouncer") or "/usr/sbin/pgbouncer"
