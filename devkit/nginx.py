@@ -20,6 +20,7 @@ http {
     fastcgi_temp_path temp;
     scgi_temp_path temp;
     uwsgi_temp_path temp;
+    map $http_x_forwarded_proto $balancer_scheme { default https; http http; }
     include reana.conf;
 }
 """
@@ -28,7 +29,11 @@ http {
 class Nginx(Ingress):
     def start(self) -> None:
         log = self.directory / "nginx.log"
-        changes = {"/var/log/nginx/reana.log": str(log)}
+        changes = {
+            "/var/log/nginx/reana.log": str(log),
+            # As behind a load balancer: HTTPS, unless the request is marked as plain.
+            "X-Forwarded-Proto $scheme": "X-Forwarded-Proto $balancer_scheme",
+        }
         self.copy(CONFIG, self.listener | self.upstreams | changes)
         main = self.directory / "nginx.conf"
         main.write_text(_MAIN)

@@ -13,6 +13,7 @@ from devkit.postgres import SECRET_KEY
 from devkit.process import LOOPBACK, Process, free_port, listening
 from support import Reply, Stack, trusting
 
+STAND_IN = Path(__file__).parent / "stand_in"
 KEY = {"REANA_SECRET_KEY": SECRET_KEY}
 SIDE_BY_SIDE = {"tokens": "accept", "gitlab": "accept", "sessions": "pass"}
 
@@ -46,7 +47,8 @@ class ReanaServer:
             [
                 tools.reana("0.9") / "pyuwsgi",
                 *("--http", f"{LOOPBACK}:{self.port}"),
-                *("--wsgi-file", Path(__file__).parent / "stand_in" / "app.py"),
+                *("--pythonpath", STAND_IN),
+                *("--wsgi-file", STAND_IN / "app.py"),
                 *("--callable", "app"),
                 *("--buffer-size", "10240"),
                 *("--add-header", "Connection: close"),
@@ -63,11 +65,11 @@ class ReanaServer:
     def __exit__(self, *_):
         self._process.stop()
 
-    def request(self, method, target):
-        """Ask REANA itself, with no proxy in between."""
+    def request(self, method, target, *, scheme="https"):
+        """Ask REANA itself, as a proxy would that was reached by `scheme`."""
         connection = http.client.HTTPConnection(LOOPBACK, self.port, 30)
         with contextlib.closing(connection):
-            connection.request(method, target)
+            connection.request(method, target, headers={"X-Forwarded-Proto": scheme})
             response = connection.getresponse()
             return Reply(response.status, response.headers, response.read())
 
@@ -93,8 +95,8 @@ class ReanaServer:
             **({"routes": routes} if routes else {}),
         }
 
-    def behind(self, directory, config):
-        return Stack(directory, config, env=KEY, server=self.port)
+    def behind(self, directory, config, **options):
+        return Stack(directory, config, env=KEY, server=self.port, **options)
 
 
 def link(stack, issuer, account):

@@ -74,7 +74,9 @@ class Stack:
 
     With `ready=False` it starts without waiting for /readyz. `edit` changes
     Envoy's configuration, and `port` is where it listens. `server` is a port to
-    take the echoing server's place.
+    take the echoing server's place. As REANA forces HTTPS, a request to it that
+    has no `X-Forwarded-Proto` is marked as a TLS ingress would mark it, unless
+    `mark_https=False`.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class Stack:
         edit=None,
         server=None,
         port=0,
+        mark_https=True,
     ):
         self.directory = directory
         self.replicas = [
@@ -99,6 +102,7 @@ class Stack:
         self._edit = edit
         self._server = server
         self._port = port
+        self._mark_https = mark_https and server is not None
 
     def __enter__(self):
         with contextlib.ExitStack() as parts:
@@ -113,7 +117,7 @@ class Stack:
                     self.replicas,
                     server=self._server or self.echo.port,
                     ui=self.ui.port,
-                    edit=self._edit,
+                    edit=self._edit_envoy,
                     port=self._port,
                 )
             )
@@ -122,6 +126,12 @@ class Stack:
 
     def __exit__(self, *_):
         self._parts.close()
+
+    def _edit_envoy(self, config):
+        if self._mark_https:
+            _mark_as_https(config)
+        if self._edit:
+            self._edit(config)
 
     def get(self, path=PROTECTED, **options):
         return self.request("GET", path, **options)
@@ -146,6 +156,26 @@ class Stack:
     def metric(self, name, /, **labels):
         """A metric's sum over all replicas."""
         return sum(replica.metric(name, **labels) for replica in self.replicas)
+
+
+def _mark_as_https(config):
+    (listener,) = config["static_resources"]["listeners"]
+    manager = listener["filter_chains"][0]["filters"][0]["typed_config"]
+    mark = {
+        "header": {"key": "x-forwarded-proto", "value": "https"},
+        "append_action": "ADD_IF_ABSENT",
+    }
+    manager["xff_num_trusted_hops"] = 1
+    manager.setdefault("early_header_mutation_extensions", []).append(
+        {
+            "name": "tls_ingress",
+            "typed_config": {
+                "@type": "type.googleapis.com/envoy.extensions.http"
+                ".early_header_mutation.header_mutation.v3.HeaderMutation",
+                "mutations": [{"append": mark}],
+            },
+        }
+    )
 
 
 def grpc_channel(service):

@@ -1,32 +1,25 @@
 """A little of reana-server 0.9, which is not on PyPI, on the real reana-db.
 
 It takes credentials in REANA's order: the session cookie, `X-Gitlab-Token` on
-one route, then the first `access_token`. It trusts no identity header. Every
-answer says in `X-Seen` what arrived and whom it was taken for.
+one route, then the first `access_token`. It trusts no identity header.
 """
 
-import json
 import secrets
 import uuid
 from collections import defaultdict
 from io import BytesIO
 
-from flask import Flask, abort, g, jsonify, request, send_file
+from common import create_app, refuse
+from flask import g, jsonify, request, send_file
 from reana_db.database import Session
 from reana_db.models import User, UserToken, UserTokenStatus, UserTokenType
 
 VERSION = "0.9.4"
 
-app = Flask(__name__)
+app = create_app()
 sessions = {}
 files = defaultdict(dict)
 user_secrets = defaultdict(dict)
-
-
-def refuse(status, message):
-    response = jsonify(message=message)
-    response.status_code = status
-    abort(response)
 
 
 def owner_of(token):
@@ -37,6 +30,12 @@ def owner_of(token):
     if row.status == UserTokenStatus.revoked:
         refuse(403, "User access token revoked.")
     return row.user_
+
+
+def sign_in(email):
+    cookie = secrets.token_hex(16)
+    sessions[cookie] = email
+    return cookie
 
 
 def signed_in(*, gitlab=False):
@@ -50,31 +49,6 @@ def signed_in(*, gitlab=False):
         refuse(401, "User not signed in")
     g.email = user.email
     return user
-
-
-@app.after_request
-def say_what_was_seen(response):
-    rule = request.url_rule
-    seen = {
-        "user": g.get("email"),
-        "rule": rule and rule.rule,
-        "path": request.path,
-        "query": request.environ["QUERY_STRING"],
-        "headers": {name.lower(): value for name, value in request.headers},
-    }
-    response.headers["X-Seen"] = json.dumps(seen)
-    return response
-
-
-@app.teardown_request
-def end_transaction(_):
-    Session.remove()
-
-
-@app.get("/api/ping")
-@app.get("/api/config")
-def ping():
-    return {"message": "OK", "status": "200"}
 
 
 @app.get("/api/you")
@@ -148,6 +122,25 @@ def add_secrets():
     return {"message": "Secrets added."}, 201
 
 
+@app.post("/api/register")
+def register():
+    """Invenio's sign-up, with email confirmation off.
+
+    It knows only its own accounts, and REANA finds a session's user by email.
+    """
+    email = request.get_json()["email"]
+    if email in sessions.values():
+        refuse(400, f"{email} is already associated with an account.")
+    if not Session.query(User).filter_by(email=email).one_or_none():
+        Session.add(User(email=email))
+        Session.commit()
+    response = jsonify(email=email)
+    response.set_cookie(
+        "session", sign_in(email), secure=True, httponly=True, samesite="Lax"
+    )
+    return response
+
+
 # What an administrator, or Invenio's login, would do. The proxy has no route here.
 
 
@@ -156,9 +149,7 @@ def create_user(email):
     user = User(email=email)
     Session.add(user)
     Session.commit()
-    cookie = secrets.token_hex(16)
-    sessions[cookie] = email
-    return {"id": str(user.id_), "cookie": f"session={cookie}"}
+    return {"id": str(user.id_), "cookie": f"session={sign_in(email)}"}
 
 
 @app.post("/control/<any(grant, request, revoke, tokens):action>/<email>")
