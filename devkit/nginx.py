@@ -20,7 +20,6 @@ http {
     fastcgi_temp_path temp;
     scgi_temp_path temp;
     uwsgi_temp_path temp;
-    map $http_x_forwarded_proto $balancer_scheme { default https; http http; }
     include reana.conf;
 }
 """
@@ -32,7 +31,7 @@ class Nginx(Ingress):
         changes = {
             "/var/log/nginx/reana.log": str(log),
             # As behind a load balancer: HTTPS, unless the request is marked as plain.
-            "X-Forwarded-Proto $scheme": "X-Forwarded-Proto $balancer_scheme",
+            "default $scheme;": 'default $scheme; "" https;',
         }
         self.copy(CONFIG, self.listener | self.upstreams | changes)
         main = self.directory / "nginx.conf"

@@ -3,7 +3,8 @@
 # The tests and `make demo` run this file with nothing changed but addresses.
 # To deploy it:
 #   1. Set the four addresses under `clusters`.
-#   2. Terminate TLS here or in front of here; see `transport_socket`.
+#   2. Put it behind one ingress that terminates TLS and sets X-Forwarded-Proto.
+#      For any other arrangement, see `xff_num_trusted_hops`.
 #   3. Let nothing but this proxy reach REANA's server, which trusts the
 #      x-reana-user-* headers, or reana-authz's gRPC port.
 #   4. Keep Envoy's own log level at info or above: debug prints credentials.
@@ -27,9 +28,8 @@ static_resources:
         socket_address: { address: 0.0.0.0, port_value: 8080 }
       filter_chains:
         # Tokens must not cross a network in the clear. As it stands, this listener
-        # is for use behind a load balancer that terminates TLS; set
-        # `xff_num_trusted_hops` below to match. To terminate TLS here instead, add
-        # this beside `filters`:
+        # is for use behind an ingress that terminates TLS. To terminate TLS here
+        # instead, set `xff_num_trusted_hops` to 0 and add this beside `filters`:
         #
         # transport_socket:
         #   name: envoy.transport_sockets.tls
@@ -47,8 +47,17 @@ static_resources:
                 stat_prefix: reana
 
                 # Believe X-Forwarded-For and -Proto from this many proxies in front.
+                # REANA redirects whatever is not marked as HTTPS, so a client loops if
+                # the mark is lost:
+                #   - Behind proxies that set X-Forwarded-Proto, give their number.
+                #   - With TLS terminated here, give 0.
+                #   - Behind a load balancer that terminates TLS and sets no header, give
+                #     0, and add this beside `virtual_hosts`:
+                #       request_headers_to_add:
+                #         - header: { key: x-forwarded-proto, value: https }
+                #           append_action: OVERWRITE_IF_EXISTS_OR_ADD
                 use_remote_address: true
-                xff_num_trusted_hops: 0
+                xff_num_trusted_hops: 1
 
                 # The router, reana-authz and REANA all see the same path. %2F stays,
                 # as it can be part of a file name.
@@ -118,30 +127,63 @@ static_resources:
 
                 http_filters:
                   # With `upstream.mode = "legacy-token"`, REANA's redirects repeat the
-                  # query, and so the user's REANA token. This gives them the query that
-                  # the client sent. It is off except on the one route that asks for it.
-                  - name: envoy.filters.http.lua
+                  # query, and so the user's REANA token. These two filters give them the
+                  # query that the client sent. They are on for REANA's API alone: another
+                  # upstream could use them to get at a token in that query.
+                  - name: remember_target
                     disabled: true
                     typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
-                      default_source_code:
-                        inline_string: |
-                          function envoy_on_request(request)
-                            local query = request:headers():get(":path"):match("%?.*")
-                            request:streamInfo():dynamicMetadata():set("client", "query", query or "")
-                          end
-
-                          function envoy_on_response(response)
-                            local headers = response:headers()
-                            local location = headers:get("location") or ""
-                            if not location:find("[?&]access_token=") then return end
-                            local client = response:streamInfo():dynamicMetadata():get("client")
-                            headers:replace("location", location:match("^[^?]*") .. client.query)
-                            -- The body is a page that links to the same address.
-                            headers:replace("content-length", "0")
-                            local body = response:body()
-                            if body then body:setBytes("") end
-                          end
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.set_filter_state.v3.Config
+                      on_request_headers:
+                        - object_key: reana.client_target
+                          factory_key: envoy.string
+                          format_string:
+                            text_format_source: { inline_string: "%REQ(:PATH)%" }
+                  - name: clean_redirect
+                    disabled: true
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      # Lua is dear, so no other response gets as far as the script.
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                not_matcher:
+                                  single_predicate:
+                                    input:
+                                      name: location
+                                      typed_config:
+                                        "@type": type.googleapis.com/envoy.type.matcher.v3.HttpResponseHeaderMatchInput
+                                        header_name: location
+                                    value_match: { contains: access_token }
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: envoy.filters.http.lua
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                          default_source_code:
+                            inline_string: |
+                              function envoy_on_response(response)
+                                local headers = response:headers()
+                                local location = headers:get("location")
+                                if location:find("[?&]access_token=") then
+                                  local target = response:streamInfo():filterState():get("reana.client_target")
+                                  location = location:match("^[^?]*") .. ((target or ""):match("%?.*") or "")
+                                else
+                                  -- The address is encoded in a parameter, such as `next`.
+                                  location = location:gsub("access_token%%[25]*3[Dd][^&#]*", "")
+                                end
+                                headers:replace("location", location)
+                                if headers:get(":status"):sub(1, 1) ~= "3" then return end
+                                -- The body is a page that links to the same address.
+                                headers:replace("content-length", "0")
+                                local body = response:body()
+                                if body then body:setBytes("") end
+                              end
                   # Never switch this filter off for a route: that route would keep the
                   # identity headers that a client sends. reana-authz knows which routes
                   # are public.
@@ -194,20 +236,14 @@ static_resources:
                               host_selection_retry_max_attempts: 3
                         - match: { path: /api/.well-known/openid-configuration }
                           route: *authz_api
-                        # What REANA 0.9 answers with a redirect to itself: its two routes that
-                        # end in a slash, and doubled slashes, which only get there encoded.
-                        # A REANA that forces HTTPS redirects everything that is not marked
-                        # as HTTPS, so get `xff_num_trusted_hops` right.
-                        - match:
-                            safe_regex: { regex: "/api(/secrets|/.*/close|/.*%.*)" }
-                          route: { cluster: reana_server, timeout: 0s }
-                          typed_per_filter_config:
-                            envoy.filters.http.lua:
-                              "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
-                              config: {}
                         # 0s lifts Envoy's limit of 15 s on a whole response.
                         - match: { path_separated_prefix: /api }
                           route: { cluster: reana_server, timeout: 0s }
+                          typed_per_filter_config:
+                            remember_target: &enabled
+                              "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
+                              config: {}
+                            clean_redirect: *enabled
                         - match: { path_separated_prefix: /oauth }
                           route: { cluster: reana_server, timeout: 60s }
                         - match: { prefix: / }
