@@ -9,7 +9,7 @@ from pathlib import Path
 
 from devkit import tools
 from devkit.issuer import email_of
-from devkit.postgres import SECRET_KEY
+from devkit.postgres import REANA_DB, SECRET_KEY
 from devkit.process import LOOPBACK, Process, free_port, listening
 from support import Reply, Stack, trusting
 
@@ -34,7 +34,11 @@ def seen(reply):
 
 
 class ReanaServer:
-    """On a new database of reana-db 0.9.5, with the buffer of REANA's chart."""
+    """On a new database of reana-db 0.9.5, with the buffer of REANA's chart.
+
+    Started after `database.upgrade`, it is REANA 0.95, and needs that server's
+    `REANA_AUTH_*` settings.
+    """
 
     def __init__(self, postgres, directory):
         self.database = postgres.database("0.9.5")
@@ -42,27 +46,34 @@ class ReanaServer:
         self._log_file = directory / "uwsgi.log"
 
     def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def start(self, **settings):
+        series = REANA_DB[self.database.version]
         uri = self.database.url.replace("postgres:", "postgresql+psycopg2:", 1)
         self._process = Process(
             [
-                tools.reana("0.9") / "pyuwsgi",
+                tools.reana(series) / "pyuwsgi",
                 *("--http", f"{LOOPBACK}:{self.port}"),
                 *("--pythonpath", STAND_IN),
-                *("--wsgi-file", STAND_IN / "app.py"),
+                *("--wsgi-file", STAND_IN / f"server_{series.replace('.', '_')}.py"),
                 *("--callable", "app"),
                 *("--buffer-size", "10240"),
                 *("--add-header", "Connection: close"),
                 *("--master", "--die-on-term", "--need-app", "--disable-logging"),
             ],
             self._log_file,
-            env={"REANA_SQLALCHEMY_DATABASE_URI": uri, **KEY},
+            env={"REANA_SQLALCHEMY_DATABASE_URI": uri, **KEY, **settings},
         )
         self._process.wait_for(
             lambda: listening(self.port) and self.request("GET", "/api/ping"), "uWSGI"
         )
-        return self
 
-    def __exit__(self, *_):
+    def stop(self):
         self._process.stop()
 
     def request(self, method, target, *, scheme="https"):
@@ -84,6 +95,10 @@ class ReanaServer:
         created = self.request("POST", f"/control/create/{email}").json()
         granted = self.tokens(email, "grant")[0][1] if token else None
         return Account(subject, email, token=granted, **created)
+
+    def log_in(self, email):
+        """The cookie of a new Invenio session."""
+        return self.request("POST", f"/control/login/{email}").json()["cookie"]
 
     def config(self, issuer, *, provision=True, routes=(), **legacy):
         """The bridge to this server, with these `[legacy]` settings."""

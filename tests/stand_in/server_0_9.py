@@ -149,7 +149,12 @@ def create_user(email):
     user = User(email=email)
     Session.add(user)
     Session.commit()
-    return {"id": str(user.id_), "cookie": f"session={sign_in(email)}"}
+    return {"id": str(user.id_), **log_in(email)}
+
+
+@app.post("/control/login/<email>")
+def log_in(email):
+    return {"cookie": f"session={sign_in(email)}"}
 
 
 @app.post("/control/<any(grant, request, revoke, tokens):action>/<email>")
