@@ -80,6 +80,11 @@ class IndigoIam(Issuer):
         }
         self.register("reana-cli", profile=profile)
 
+    @property
+    def settings(self) -> Json:
+        """What an `[[issuers]]` entry needs for this IAM, with both its spellings."""
+        return {"issuer": f"{self.url}/", "aliases": [self.url], "profile": "indigo"}
+
     def register(self, name: str, secret: str | None = None, **settings: Any) -> Client:
         """A client, public unless it has a secret. `settings` are those of `Client`."""
         if secret:

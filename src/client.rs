@@ -30,6 +30,8 @@ pub struct Offer {
     pub name: String,
     pub issuer: String,
     pub cli_client_id: Option<String>,
+    /// One that the server accepts.
+    pub audience: Option<String>,
     pub scopes: Vec<String>,
     pub parameters: std::collections::BTreeMap<String, String>,
 }

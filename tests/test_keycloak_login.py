@@ -166,3 +166,31 @@ def test_service_account_works_once_it_is_mapped(keycloak, terminal, front, tmp_
     renewed = terminal.token(*REFRESH)
     assert renewed != token
     assert seen(front.get(token=renewed))["user"] == account.email
+
+
+def test_a_secret_that_needs_encoding_logs_in(keycloak, terminal, front):
+    secret = "c2Vj+cmV0/Ng=="
+    client = keycloak.add_client(
+        publicClient=False, serviceAccountsEnabled=True, secret=secret
+    )
+    terminal.login(front, "--client-id", client, REANA_AUTHZ_CLIENT_SECRET=secret)
+    assert terminal.token() != terminal.token(*REFRESH)
+
+
+def test_user_without_the_offline_role_approves_again_without_it(
+    keycloak, terminal, front, user
+):
+    roles = f"/users/{user.id}/role-mappings/realm"
+    keycloak.admin("DELETE", roles, keycloak.admin("GET", roles))
+    command = [tools.binary(), "login", "--server", front.envoy.url]
+    env = environment(terminal.env)
+
+    with Process(command, terminal.home / "log", env=env) as login:
+        for count in (1, 2):
+            login.wait_for(
+                lambda n=count: login.log.count("Code:") == n, "a code", timeout=60
+            )
+            keycloak.approve(re.findall(r"link: (\S+)", login.log)[-1], user)
+        assert login.wait(60) == 0, login.log
+
+    assert terminal.whoami()["subject"] == user.id

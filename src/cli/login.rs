@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
@@ -11,6 +11,7 @@ use qrcode::{EcLevel, QrCode};
 use super::researcher::{Target, show_account};
 use super::secret_from;
 use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
+use crate::http::SafeUrl;
 use crate::oauth::ClientId;
 use crate::text::Shown;
 
@@ -33,6 +34,9 @@ pub struct Login {
     /// That client's secret, else REANA_AUTHZ_CLIENT_SECRET; logs in as its service account
     #[arg(long, value_name = "FILE", requires = "client_id")]
     client_secret_file: Option<PathBuf>,
+    /// Where that client gets its tokens, if not at the provider's token endpoint. It is remembered
+    #[arg(long, value_name = "URL", requires = "client_id", value_parser = SafeUrl::parse)]
+    token_url: Option<SafeUrl>,
     /// Show no QR code
     #[arg(long)]
     no_qr: bool,
@@ -53,8 +57,16 @@ impl Login {
             None => ClientId { id: offer.cli_client_id.clone().unwrap_or_default(), secret: None },
         };
         let is_person = client.secret.is_none();
+        ensure!(
+            !is_person || self.token_url.is_none(),
+            "--token-url is for a client with a secret; give --client-secret-file too"
+        );
+        let audience = offer.audience.clone();
         let scope = self.scope.clone().or_else(|| is_person.then(|| offer.scopes.join(" ")));
-        let provider = Provider::discover(&server.http, offer, client, scope).await?;
+        let mut provider = Provider::discover(&server.http, offer, client, scope).await?;
+        if let Some(url) = self.token_url.clone() {
+            provider.use_token_endpoint(url, audience);
+        }
         let tokens = if is_person {
             device_login(&server.http, &provider, |prompt| self.show(&prompt)).await?
         } else {
@@ -112,6 +124,11 @@ impl Login {
     }
 
     fn show(&self, prompt: &Prompt<'_>) {
+        if prompt.again {
+            eprintln!(
+                "Your provider refused offline_access. Approve once more, for a shorter login."
+            );
+        }
         eprintln!("Open this link: {}\nCode: {}", prompt.link, Shown(prompt.code));
         if let Ok(code) = QrCode::with_error_correction_level(prompt.link.to_string(), EcLevel::L)
             && !self.no_qr

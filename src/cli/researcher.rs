@@ -213,14 +213,22 @@ pub fn show_account(account: &Value) {
             say!("{label:<11}{value}");
         }
     }
-    if let Some(end) =
-        account["expires_at"].as_i64().and_then(|end| chrono::DateTime::from_timestamp(end, 0))
-    {
+    if let Some(end) = time(&account["expires_at"]) {
         say!("{:<11}{end}", "Token ends");
     }
     for identity in account["identities"].as_array().into_iter().flatten() {
-        say!("{:<11}{} at {}", "Linked", shown(&identity["subject"]), shown(&identity["issuer"]));
+        let (subject, issuer) = (shown(&identity["subject"]), shown(&identity["issuer"]));
+        let how = match (identity["linked_by"] == "self-service", time(&identity["linked_at"])) {
+            (true, Some(at)) => format!(" (self-service link, {at})"),
+            (true, None) => " (self-service link)".into(),
+            (false, _) => String::new(),
+        };
+        say!("{:<11}{subject} at {issuer}{how}", "Linked");
     }
+}
+
+fn time(seconds: &Value) -> Option<chrono::DateTime<chrono::Utc>> {
+    chrono::DateTime::from_timestamp(seconds.as_i64()?, 0)
 }
 
 fn shown(value: &Value) -> String {

@@ -12,13 +12,17 @@ use super::Provider;
 use crate::http::{Client, SafeUrl};
 use crate::oauth::{Denied, Seconds, Tokens};
 use crate::secret::{self, Digest, Secret};
+use crate::text::Shown;
 
 const STEP: Duration = Duration::from_secs(5);
+const USUAL_LIFETIME: Duration = Duration::from_secs(600);
 
 /// What the person has to do.
 pub struct Prompt<'a> {
     pub link: SafeUrl,
     pub code: &'a str,
+    /// They have approved one code already, and then `offline_access` was refused.
+    pub again: bool,
 }
 
 #[derive(Deserialize)]
@@ -28,46 +32,91 @@ struct Started {
     verification_uri: Option<String>,
     verification_url: Option<String>,
     verification_uri_complete: Option<String>,
-    expires_in: Option<Seconds>,
-    interval: Option<Seconds>,
+    verification_url_complete: Option<String>,
+    #[serde(default)]
+    expires_in: Seconds,
+    #[serde(default)]
+    interval: Seconds,
 }
 
+/// Does without `offline_access` if the provider refuses it. Keycloak does so only at the very
+/// end, with `not_allowed`, when it knows that the user lacks the role.
 pub async fn device_login(
     http: &Client,
     provider: &Provider,
     show: impl Fn(Prompt<'_>),
 ) -> anyhow::Result<Tokens> {
-    let verifier = BASE64.encode(secret::random::<32>()?);
-    let started = start(http, provider, &BASE64.encode(Digest::of(&verifier).0)).await?;
-    let links =
-        [&started.verification_uri_complete, &started.verification_uri, &started.verification_url];
-    let link = links.into_iter().flatten().next().context("the provider gave no link")?;
-    show(Prompt {
-        link: SafeUrl::parse(link).context("the provider's link")?,
-        code: &started.user_code,
-    });
+    let mut again = false;
+    let mut attempt = async |scope: &str| {
+        let verifier = BASE64.encode(secret::random::<32>()?);
+        let started = start(http, provider, scope, &verifier).await?;
+        show(Prompt { link: started.link(provider)?, code: &started.user_code, again });
+        again = true;
+        poll(http, provider, &started, &verifier).await
+    };
+    let scopes = Vec::from_iter(provider.scope.iter().flat_map(|scope| scope.split_whitespace()));
+    let online = Vec::from_iter(scopes.iter().copied().filter(|scope| *scope != "offline_access"));
+    match attempt(&scopes.join(" ")).await {
+        Err(error) if Denied::is(&error, &["invalid_scope", "not_allowed"]) && online != scopes => {
+            attempt(&online.join(" ")).await
+        }
+        tokens => tokens,
+    }
+}
 
-    let seconds = |given: Seconds| Duration::from_secs(given.0.clamp(1, 3600));
-    let deadline = Instant::now() + started.expires_in.map_or(Duration::from_secs(600), seconds);
-    let mut interval = started.interval.map_or(STEP, seconds);
+async fn start(
+    http: &Client,
+    provider: &Provider,
+    scope: &str,
+    verifier: &str,
+) -> anyhow::Result<Started> {
+    let url = provider.device_authorization_endpoint.as_ref().with_context(|| {
+        format!("{} has no device flow; copy a token from the page at /api/authz/", provider.issuer)
+    })?;
+    let challenge = BASE64.encode(Digest::of(verifier).0);
+    let form =
+        [("scope", scope), ("code_challenge", &challenge), ("code_challenge_method", "S256")];
+    provider.post(http, url, &form).await.with_context(|| {
+        format!(
+            "cannot start the login; is the client {} registered, with the device flow?",
+            Shown(&provider.client.id)
+        )
+    })
+}
+
+async fn poll(
+    http: &Client,
+    provider: &Provider,
+    started: &Started,
+    verifier: &str,
+) -> anyhow::Result<Tokens> {
+    let duration = |seconds: u32| Duration::from_secs(seconds.clamp(1, 3600).into());
+    let lifetime = started.expires_in.lifetime().map_or(USUAL_LIFETIME, duration);
+    let deadline = Instant::now() + lifetime;
+    // An interval that leaves no time for a poll is meant in milliseconds.
+    let interval = started.interval.0.map(duration).filter(|interval| *interval < lifetime);
+    let mut interval = interval.unwrap_or(STEP);
     let form = [
         ("grant_type", "urn:ietf:params:oauth:grant-type:device_code"),
         ("device_code", started.device_code.expose()),
-        ("code_verifier", &verifier),
+        ("code_verifier", verifier),
     ];
     let mut trouble = String::new();
     while Instant::now() + interval <= deadline {
         sleep(interval).await;
         trouble.clear();
         let error = match provider.post(http, &provider.token_endpoint, &form).await {
-            Ok(reply) => return reply.json(),
+            Ok(tokens) => return Ok(tokens),
             Err(error) => error,
         };
+        // The second name of each pair is Microsoft's.
         match error.downcast_ref::<Denied>().map(|denied| denied.error.as_str()) {
             Some("authorization_pending") => {}
             Some("slow_down") => interval += STEP,
-            Some("expired_token") => break,
-            Some("access_denied") => bail!("the login was denied at the provider"),
+            Some("expired_token" | "code_expired") => break,
+            Some("access_denied" | "authorization_declined") => {
+                bail!("the login was denied at the provider")
+            }
             Some(_) => return Err(error.context("the login failed")),
             // The person may be half way through, so a hiccup does not end the login.
             None => trouble = format!(" (the last try failed: {error:#})"),
@@ -77,28 +126,23 @@ pub async fn device_login(
     bail!("the code expired, or the login was denied{trouble}; run `reana-authz login` again")
 }
 
-async fn start(http: &Client, provider: &Provider, challenge: &str) -> anyhow::Result<Started> {
-    let url = provider.device_authorization_endpoint.as_ref().with_context(|| {
-        format!("{} has no device flow; copy a token from the page at /api/authz/", provider.issuer)
-    })?;
-    let ask = async |scope: &str| {
-        let form =
-            [("scope", scope), ("code_challenge", challenge), ("code_challenge_method", "S256")];
-        provider.post(http, url, &form).await?.json::<Started>()
-    };
-    let scope = provider.scope.as_deref().unwrap_or_default();
-    let online =
-        Vec::from_iter(scope.split(' ').filter(|scope| *scope != "offline_access")).join(" ");
-    let started = match ask(scope).await {
-        Err(error) if Denied::is(&error, &["invalid_scope"]) && online != scope => {
-            ask(&online).await
-        }
-        started => started,
-    };
-    started.with_context(|| {
-        format!(
-            "cannot start the login; is the client {} registered, with the device flow?",
-            crate::text::Shown(&provider.client.id)
-        )
-    })
+impl Started {
+    /// The first safe link. Some are written for people to type, without a scheme or a host.
+    fn link(&self, provider: &Provider) -> anyhow::Result<SafeUrl> {
+        let parse = |link: &String| match link {
+            link if link.starts_with('/') => {
+                SafeUrl::parse(&format!("{}{link}", provider.token_endpoint.origin()))
+            }
+            link if link.contains("://") => SafeUrl::parse(link),
+            link => SafeUrl::parse(&format!("https://{link}")),
+        };
+        let links = [
+            &self.verification_uri_complete,
+            &self.verification_url_complete,
+            &self.verification_uri,
+            &self.verification_url,
+        ];
+        let link = links.into_iter().flatten().map(parse).reduce(Result::or);
+        link.context("the provider gave no link")?.context("the provider's link")
+    }
 }

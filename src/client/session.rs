@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Offer;
@@ -56,7 +57,8 @@ impl Provider {
             revocation_endpoint: Option<String>,
         }
         let url = SafeUrl::parse(&offer.issuer)?.under(DISCOVERY);
-        let fetch = async { Reply::to(http.get(&url)).await?.successful()?.json::<Document>() };
+        let fetch =
+            async { oauth::read::<Document>(&Reply::to(http.get(&url)).await?.successful()?) };
         let found = fetch.await.with_context(|| format!("cannot read {url}"))?;
         ensure!(
             found.issuer.trim_end_matches('/') == offer.issuer.trim_end_matches('/'),
@@ -73,31 +75,41 @@ impl Provider {
                 .as_deref()
                 .map(parse)
                 .transpose()?,
-            revocation_endpoint: found.revocation_endpoint.as_deref().map(parse).transpose()?,
+            // Without a safe one, a login still works, and `logout` warns.
+            revocation_endpoint: found.revocation_endpoint.and_then(|url| parse(&url).ok()),
             client,
             scope,
             parameters: offer.parameters,
         })
     }
 
+    /// Gets tokens at another endpoint than the issuer's usual one. Such an endpoint, as CERN's
+    /// `api-access/token`, serves many applications and has to be told the audience.
+    pub fn use_token_endpoint(&mut self, url: SafeUrl, audience: Option<String>) {
+        self.token_endpoint = url;
+        if let Some(audience) = audience {
+            self.parameters.entry("audience".into()).or_insert(audience);
+        }
+    }
+
     /// INDIGO IAM takes the audience from the last request of a flow, so each one carries it.
-    pub async fn post(
+    pub async fn post<T: DeserializeOwned>(
         &self,
         http: &Client,
         url: &SafeUrl,
         form: &[(&str, &str)],
-    ) -> anyhow::Result<Reply> {
+    ) -> anyhow::Result<T> {
         let mut form = form.to_vec();
         let parameters =
             self.parameters.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         form.extend(parameters.filter(|(name, _)| ["audience", "resource"].contains(name)));
-        oauth::post(http, url, &self.client, &form).await
+        oauth::read(&oauth::post(http, url, &self.client, &form).await?)
     }
 
     pub async fn client_credentials(&self, http: &Client) -> anyhow::Result<Tokens> {
         let mut form = vec![("grant_type", "client_credentials")];
         form.extend(self.scope.as_deref().map(|scope| ("scope", scope)));
-        self.post(http, &self.token_endpoint, &form).await?.json()
+        self.post(http, &self.token_endpoint, &form).await
     }
 }
 
@@ -124,34 +136,32 @@ impl Session {
             _ if provider.client.secret.is_some() => provider.client_credentials(http).await?,
             Some(token) => {
                 let form = [("grant_type", "refresh_token"), ("refresh_token", token.expose())];
-                provider.post(http, &provider.token_endpoint, &form).await?.json()?
+                provider.post(http, &provider.token_endpoint, &form).await?
             }
             None => bail!("your provider gave no refresh token"),
         };
         self.take(tokens)
     }
 
-    /// Returns whether the provider has a way to revoke tokens.
+    /// Returns whether the provider has a way to revoke what keeps this login alive.
     pub async fn revoke(&self, http: &Client) -> anyhow::Result<bool> {
         let Some(url) = &self.provider.revocation_endpoint else { return Ok(false) };
         let revoke = async |token: &Secret, kind| {
-            let form = [("token", token.expose()), ("token_type_hint", kind)];
-            match oauth::post(http, url, &self.provider.client, &form).await {
-                // It is dead already, or a JWT, which some providers cannot take back.
-                Err(error) if Denied::is(&error, &["invalid_token", "unsupported_token_type"]) => {
-                    Ok(())
-                }
-                answer => answer.map(drop),
+            match oauth::revoke(http, url, &self.provider.client, token, kind).await {
+                // It is dead already.
+                Err(error) if Denied::is(&error, &["invalid_token"]) => Ok(true),
+                // Some providers cannot take back a JWT.
+                Err(error) if Denied::is(&error, &["unsupported_token_type"]) => Ok(false),
+                revoked => revoked.map(|()| true),
             }
         };
-        if let Some(token) = &self.refresh_token {
-            revoke(token, "refresh_token").await?;
-        }
-        match revoke(&self.access_token, "access_token").await {
-            // What lasts is gone, and some providers take the access token along with it.
-            Err(_) if self.refresh_token.is_some() => Ok(true),
-            revoked => revoked.map(|()| true),
-        }
+        let Some(refresh_token) = &self.refresh_token else {
+            return revoke(&self.access_token, "access_token").await;
+        };
+        let revoked = revoke(refresh_token, "refresh_token").await?;
+        // This may fail, as some providers take the access token along with the refresh token.
+        revoke(&self.access_token, "access_token").await.ok();
+        Ok(revoked)
     }
 
     fn take(&mut self, tokens: Tokens) -> anyhow::Result<()> {
@@ -159,7 +169,7 @@ impl Session {
         let printable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         ensure!(printable, "the provider's answer holds no usable access token");
         // A lifetime counts by our own clock, which may differ from the provider's.
-        let counted = tokens.expires_in.map(|seconds| now().saturating_add(seconds.0 as i64));
+        let counted = tokens.expires_in.lifetime().map(|seconds| now() + i64::from(seconds));
         let expires_at = counted.or_else(|| token::claimed_expiry(token));
         self.expires_at = expires_at.unwrap_or(now() + ASSUMED_LIFETIME);
         self.access_token = tokens.access_token;

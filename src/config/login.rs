@@ -1,11 +1,13 @@
 //! What browsers and terminals need: an issuer's login settings.
 
-use super::section::{Section, word};
+use super::section::{Section, number, word};
 
 #[derive(Clone, Debug, Default)]
 pub struct Login {
     pub cli_client_id: Option<String>,
     pub web_client_id: Option<String>,
+    /// Where reana-client awaits its redirect, for providers that compare redirect URIs whole.
+    pub loopback_port: Option<i64>,
     pub scopes: Vec<String>,
     /// Sent with every request of a login, and of a refresh.
     pub parameters: Vec<(&'static str, String)>,
@@ -23,6 +25,7 @@ impl Login {
         Self {
             web_client_id: section.get("web_client_id", word).or(cli_client_id.clone()),
             cli_client_id,
+            loopback_port: section.get("login_loopback_port", number(1..=65535)),
             scopes: scopes.unwrap_or(usual.into()),
             parameters: parameters
                 .into_iter()

@@ -50,6 +50,9 @@ pub async fn discovery(call: Arc<Call>) -> Result<Value, Refusal> {
     let mut document: Map<_, _> = FIELDS.into_iter().filter(is_safe).filter_map(copy).collect();
     document.insert("reana_cli_client_id".into(), json!(issuer.config.login.cli_client_id));
     document.insert("reana_client_id".into(), json!(issuer.config.login.web_client_id));
+    if let Some(port) = issuer.config.login.loopback_port {
+        document.insert("reana_cli_loopback_port".into(), port.into());
+    }
     Ok(document.into())
 }
 
@@ -61,6 +64,7 @@ pub async fn issuers(call: Arc<Call>) -> Result<Value, Refusal> {
             "issuer": found.as_ref().map_or(json!(&*config.issuer), |found| found.fields["issuer"].clone()),
             "cli_client_id": config.login.cli_client_id,
             "web_client_id": config.login.web_client_id,
+            "audience": config.audiences.first(),
             "scopes": config.login.scopes,
             "parameters": BTreeMap::from_iter(config.login.parameters.clone()),
             "authorization_endpoint": url("authorization_endpoint"),
