@@ -27,7 +27,16 @@
  * @property {string[]} roles
  * @property {string[]} groups
  * @property {number | null} expires_at
- * @property {{issuer: string, subject: string}[]} identities
+ * @property {Identity[]} identities
+ */
+
+/**
+ * @typedef {object} Identity
+ * @property {string} issuer
+ * @property {string} subject
+ * @property {"self-service" | null} linked_by
+ * @property {number | null} linked_at
+ * @property {boolean} removable
  */
 
 /**
@@ -108,21 +117,24 @@ async function finishLogin({ answer, attempt }, issuers) {
     }),
   });
   if (!ok || !body.access_token) throw providerError(body);
-  const endsAt = body.expires_in ? Date.now() + body.expires_in * 1000 : null;
+  const lifetime = Number(body.expires_in);
+  const endsAt = lifetime > 0 ? Date.now() + lifetime * 1000 : null;
   return { issuer, accessToken: body.access_token, idToken: body.id_token, endsAt };
 }
 
 /**
  * End the session at the issuer too, if it offers that.
  * @param {Login} login
+ * @returns {boolean} Whether it does.
  */
 function endLogin({ issuer, idToken }) {
-  if (!issuer.end_session_endpoint) return;
+  if (!issuer.end_session_endpoint) return false;
   leaveFor(endpoint(issuer, issuer.end_session_endpoint), {
     client_id: issuer.web_client_id ?? "",
     post_logout_redirect_uri: REDIRECT_URI,
     ...(idToken ? { id_token_hint: idToken } : {}),
   });
+  return true;
 }
 
 /**
@@ -147,7 +159,7 @@ function leaveFor(url, parameters) {
 
 /** @param {{error?: string, error_description?: string}} answer */
 function providerError({ error, error_description }) {
-  const reason = error_description ?? error ?? "it gave no token";
+  const reason = error_description || error || "it gave no token";
   return new Error(`Your identity provider did not sign you in: ${reason}`);
 }
 
@@ -204,14 +216,28 @@ async function fetchJson(url, options) {
   const response = await fetch(url, { ...options, cache: "no-store", signal }).catch(() => {
     throw new Error(`The browser got no answer that it may read from ${url.host}.`);
   });
-  // An error may come from a proxy on the way, and need not be JSON.
-  const body = await (response.ok ? response.json() : response.json().catch(() => ({})));
-  return { ok: response.ok, status: response.status, body };
+  const text = await response.text();
+  return { ok: response.ok, status: response.status, body: parse(text, response.ok) };
+}
+
+/**
+ * Some providers answer with a form. An error may come from a proxy on the way, and be anything.
+ * @param {string} text
+ * @param {boolean} ok
+ */
+function parse(text, ok) {
+  if (/^\w+=/.test(text)) return Object.fromEntries(new URLSearchParams(text.trim()));
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    if (ok) throw error;
+    return {};
+  }
 }
 
 // The page. What comes from outside is only ever inserted as text.
 
-const SECTIONS = ["sign-in", "account", "welcome", "token", "link", "another"];
+const SECTIONS = ["sign-in", "account", "welcome", "token", "link", "another", "still-signed-in"];
 const TAGS_IN_VIEW = 12;
 /** Refusals that linking an account can cure. */
 const LINKABLE = ["account_link_required", "unknown_user", "email_required", "email_not_verified"];
@@ -309,6 +335,44 @@ function signInButton(issuer) {
   return button;
 }
 
+/** @param {Date} date */
+const readable = (date) => date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+
+/**
+ * @param {Identity} identity
+ * @param {Person} person
+ */
+function identityRow(identity, person) {
+  const { issuer, subject, linked_by, linked_at, removable } = identity;
+  const name = offered.find((known) => known.issuer === issuer)?.name ?? issuer;
+  const inUse = issuer === person.issuer && subject === person.subject;
+  const how = linked_by === "self-service" ? "Self-service link, made with a token of this account" : "Linked by this site";
+  const when = linked_at ? ` on ${readable(new Date(linked_at * 1000))}` : "";
+  const origin = Object.assign(make("span", how, when), { className: "hint" });
+  const row = make("li", make("div", `${name} `, inUse ? tag("signed in") : "", make("code", subject), origin));
+  if (removable) row.append(removeButton(identity, name));
+  return row;
+}
+
+/**
+ * @param {Identity} identity
+ * @param {string} name Its issuer's.
+ */
+function removeButton({ issuer, subject }, name) {
+  const button = make("button", "Remove");
+  button.setAttribute("aria-label", `Remove ${subject} at ${name}`);
+  onPress(button, "The identity was not removed", async () => {
+    if (!confirm(`Remove ${subject} at ${name}? It will lose access to this account.`)) return;
+    await api("unlink", current, { issuer, subject }).catch((error) => {
+      // Another tab, or an operator, was quicker.
+      if (!(error instanceof Refusal && error.code === "not_found")) throw error;
+    });
+    showPerson(await api("whoami?provision=false", current));
+    element("notice").textContent = `Removed ${subject} at ${name}.`;
+  });
+  return button;
+}
+
 /** @param {Person} person */
 function showPerson(person) {
   if (person.pending) {
@@ -328,13 +392,8 @@ function showPerson(person) {
   element("facts").replaceChildren(
     ...facts.flatMap(([term, values]) => (values.length ? [make("dt", term), make("dd", ...values)] : [])),
   );
-  element("identities").replaceChildren(
-    ...person.identities.map(({ issuer, subject }) => {
-      const name = offered.find((known) => known.issuer === issuer)?.name ?? issuer;
-      const inUse = issuer === person.issuer && subject === person.subject;
-      return make("li", `${name} `, inUse ? tag("signed in") : "", make("code", subject));
-    }),
-  );
+  element("identities").replaceChildren(...person.identities.map((identity) => identityRow(identity, person)));
+  element("identities-hint").hidden = !person.identities.some((identity) => identity.removable);
   show("account", "token", "another");
   element("account").focus({ preventScroll: true });
   if (current && person.expires_at) current.endsAt ??= person.expires_at * 1000;
@@ -348,7 +407,7 @@ function showLifetime() {
   const end = new Date(endsAt);
   const minutes = Math.ceil((endsAt - Date.now()) / 60_000);
   element("expiry").setAttribute("datetime", end.toISOString());
-  element("expiry").textContent = end.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+  element("expiry").textContent = readable(end);
   element("remaining").textContent = minutes < 120 ? `in ${minutes} min` : `in ${Math.round(minutes / 60)} h`;
   if (minutes <= 0) {
     forgetLogin();
@@ -384,7 +443,10 @@ onPress(element("copy"), "The token was not copied", async () => {
 onPress(element("sign-out"), "Signing out failed", () => {
   const login = current;
   forgetLogin();
-  if (login) endLogin(login);
+  if (!login || endLogin(login)) return;
+  element("provider").textContent = login.issuer.name;
+  show("still-signed-in", "sign-in");
+  element("still-signed-in").focus();
 });
 
 async function start() {
