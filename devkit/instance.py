@@ -125,6 +125,9 @@ class Instance:
         }
         listener = copy.deepcopy(plain)
         listener |= {"name": "tls", "address": address(self._tls_port)}
+        # TLS ends here, so no proxy in front is to be believed.
+        (manager,) = listener["filter_chains"][0]["filters"]
+        manager["typed_config"]["xff_num_trusted_hops"] = 0
         listener["filter_chains"][0]["transport_socket"] = {
             "name": "envoy.transport_sockets.tls",
             "typed_config": {
