@@ -6,6 +6,7 @@ import pytest
 from devkit.process import wait_until
 from oidc_provider import CLIENT, Provider
 from support import PROTECTED, Stack, trusting
+from terminal import Terminal
 
 INVALID = (401, "invalid_token")
 
@@ -20,7 +21,10 @@ def provider(tmp_path_factory):
 def stack(provider, tmp_path_factory):
     # With the client as an audience, `aud` alone does not keep ID tokens out.
     entry = trusting(
-        provider, audiences=["reana", CLIENT], require={"scopes": ["workflows"]}
+        provider,
+        audiences=["reana", CLIENT],
+        require={"scopes": ["workflows"]},
+        cli_client_id=CLIENT,
     )
     with Stack(tmp_path_factory.mktemp("oidc"), {"issuers": [entry]}) as stack:
         yield stack
@@ -67,3 +71,12 @@ def test_a_clients_own_token_works_only_once_it_is_mapped(stack, provider):
         *("--issuer", provider.url, "--subject", "robot"),
     ).check_returncode()
     wait_until(lambda: stack.get(token=token).status == 200, "the new mapping", 4)
+
+
+def test_a_secret_that_needs_encoding_logs_in_and_out(stack, tmp_path):
+    terminal = Terminal(tmp_path, REANA_AUTHZ_CLIENT_SECRET="c2Vj+cmV0/Ng==")
+    terminal.login(stack, "--client-id", "base64-robot")
+    claims = jwt.decode(terminal.token(), options={"verify_signature": False})
+    assert claims["client_id"] == "base64-robot"
+    terminal.run("logout")
+    assert not terminal.credential_files()

@@ -34,6 +34,13 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
       grant_types: ["client_credentials"],
     },
     {
+      client_id: "base64-robot",
+      client_secret: "c2Vj+cmV0/Ng==",
+      redirect_uris: [],
+      response_types: [],
+      grant_types: ["client_credentials"],
+    },
+    {
       client_id: "reana-authz",
       client_secret: "introspection-secret",
       redirect_uris: [],
