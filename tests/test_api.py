@@ -70,6 +70,7 @@ def test_the_list_says_how_to_log_in_to_each_issuer(offered, issuers):
             "name": name,
             "issuer": url,
             "cli_client_id": "reana-cli",
+            "audience": "reana",
             "authorization_endpoint": f"{url}/authorize",
             "token_endpoint": f"{url}/token",
             "end_session_endpoint": None,
