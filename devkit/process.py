@@ -1,10 +1,14 @@
 """Child processes, ports for them, and waiting for what they do."""
 
+import fcntl
+import functools
 import itertools
+import os
 import random
 import signal
 import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -22,14 +26,28 @@ _PORTS = itertools.cycle(random.sample(range(15000, 32000), 17000))
 
 
 def free_port() -> int:
+    """A port that nothing listens on, and that no other test process will choose."""
+    reservations = _reservations()
     while True:
         port = next(_PORTS)
         with socket.socket() as probe:
             try:
+                # First, or the probe could take the port from the one who reserved it.
+                fcntl.lockf(reservations, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
                 probe.bind((LOOPBACK, port))
             except OSError:
                 continue
         return port
+
+
+@functools.cache
+def _reservations() -> int:
+    """An empty file, in which a lock on byte N reserves port N until its holder exits.
+
+    A port stays unbound until its child starts, and during a staged outage.
+    """
+    path = Path(tempfile.gettempdir()) / f"reana-authz-ports-{os.getuid()}.lock"
+    return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
 
 
 def listening(port: int) -> bool:

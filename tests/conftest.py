@@ -1,11 +1,36 @@
 import contextlib
+import os
+import shutil
+import tempfile
 
 import pytest
 
 from databases import postgres, reana_store, site, store, subject  # noqa: F401
+from devkit import tools
 from devkit.issuer import Issuer
 from reana_server import ReanaServer
 from support import Stack, trusting
+
+
+def pytest_configure(config):
+    """Prepare the environment that parallel workers inherit."""
+    if config.getoption("numprocesses", None):
+        # They must agree on the tests' names, some of which spell out a set.
+        os.environ.setdefault("PYTHONHASHSEED", "0")
+        # They run a copy of the binary, as test_install.py replaces cargo's.
+        directory = tempfile.TemporaryDirectory(prefix="reana-authz-binary-")
+        config.add_cleanup(directory.cleanup)
+        copy = os.path.join(directory.name, "reana-authz")
+        os.environ["REANA_AUTHZ_BIN"] = shutil.copy(tools.binary(), copy)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """A file stays on one worker, and so does all that needs the one Keycloak."""
+    if hasattr(config, "workerinput"):
+        for item in items:
+            group = "keycloak" if "keycloak" in item.fixturenames else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")
