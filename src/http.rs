@@ -1,9 +1,13 @@
 //! Outgoing HTTP: https only, no redirects, and bounded in time and size.
 
 use std::fmt;
+use std::io::Read;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use encoding_rs::Encoding;
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, HeaderMap, HeaderValue};
 use reqwest::{Certificate, RequestBuilder, StatusCode, redirect};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -14,6 +18,7 @@ pub const DISCOVERY: &str = ".well-known/openid-configuration";
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const BODY_LIMIT: usize = 1 << 20;
+const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
 
 /// A URL that is safe to send a token to: https, or http on loopback.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,6 +107,11 @@ impl Client {
             let proxy_variables = ["https_proxy", "HTTPS_PROXY"].map(std::env::var);
             let mut builder = reqwest::Client::builder()
                 .user_agent(concat!("reana-authz/", env!("CARGO_PKG_VERSION")))
+                // Without this header a server may choose any compression.
+                .default_headers(HeaderMap::from_iter([(
+                    ACCEPT_ENCODING,
+                    HeaderValue::from_static("identity"),
+                )]))
                 .redirect(redirect::Policy::none())
                 .timeout(TIMEOUT)
                 // Plain http is for loopback, and must not leave the machine through a proxy.
@@ -149,7 +159,13 @@ impl Reply {
             ensure!(body.len() + chunk.len() <= BODY_LIMIT, "the answer is over 1 MiB");
             body.extend_from_slice(&chunk);
         }
-        Ok(Self { status: response.status(), body })
+        let coding = response.headers().get(CONTENT_ENCODING);
+        let deflated = coding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"deflate"));
+        // A stored file may be gzipped with no header to say so.
+        if body.starts_with(GZIP_MAGIC) || deflated && !body.is_empty() {
+            body = tokio::task::spawn_blocking(move || decompress(&body)).await??;
+        }
+        Ok(Self { status: response.status(), body: without_byte_order_mark(body) })
     }
 
     pub fn successful(self) -> anyhow::Result<Self> {
@@ -164,6 +180,30 @@ impl Reply {
         serde_json::from_slice(&self.body)
             .map_err(|_| anyhow!("the answer is not the expected JSON"))
     }
+}
+
+fn decompress(packed: &[u8]) -> anyhow::Result<Vec<u8>> {
+    let read = |decoder: &mut dyn Read| {
+        let mut body = Vec::new();
+        decoder.take(BODY_LIMIT as u64 + 1).read_to_end(&mut body).map(|_| body)
+    };
+    let body = if packed.starts_with(GZIP_MAGIC) {
+        read(&mut MultiGzDecoder::new(packed))
+    } else {
+        // Servers disagree on whether "deflate" has zlib's wrapping.
+        read(&mut ZlibDecoder::new(packed)).or_else(|_| read(&mut DeflateDecoder::new(packed)))
+    };
+    let body = body.context("the answer cannot be decompressed")?;
+    ensure!(body.len() <= BODY_LIMIT, "the answer is over 1 MiB once it is decompressed");
+    Ok(body)
+}
+
+/// The body in UTF-8, if a mark says what it is in.
+fn without_byte_order_mark(body: Vec<u8>) -> Vec<u8> {
+    let text = Encoding::for_bom(&body).and_then(|(encoding, mark)| {
+        encoding.decode_without_bom_handling_and_without_replacement(&body[mark..])
+    });
+    text.map(|text| text.into_owned().into_bytes()).unwrap_or(body)
 }
 
 #[cfg(test)]

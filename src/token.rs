@@ -7,12 +7,15 @@ mod claims;
 mod forgeries;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod introspected;
 mod introspection;
 mod jwt;
 mod key_cache;
 mod key_set;
+mod names;
 mod profile;
 mod provider;
+mod public_key;
 mod userinfo;
 mod verified;
 
@@ -21,7 +24,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use moka::sync::Cache;
 
-pub use self::attributes::{Attributes, ClaimPaths, is_silent_on, plain_group};
+pub use self::attributes::{Attributes, ClaimPaths};
 use self::cache::Kept;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
@@ -30,6 +33,7 @@ use self::introspection::{Introspection, Question};
 use self::jwt::Jwt;
 pub use self::jwt::{ALGORITHMS, claimed_expiry, is_jwt};
 pub use self::key_set::KeySet;
+pub use self::names::{List, is_silent_on, plain_group};
 pub use self::profile::Profile;
 pub use self::provider::{Discovery, Endpoints, Provider};
 use self::userinfo::Userinfo;
@@ -102,7 +106,8 @@ impl Verifier {
         Ok(None)
     }
 
-    /// The token's attributes, with what it lacks taken from userinfo.
+    /// The token's attributes, with what it lacks taken from userinfo. If userinfo takes a
+    /// user's token for invalid, so does this.
     pub async fn complete(
         &self,
         token: &Arc<VerifiedToken>,
@@ -112,6 +117,18 @@ impl Verifier {
             return Ok(token.attributes.clone());
         }
         self.userinfo.complete(token, raw).await
+    }
+
+    /// Like [`Self::complete`], for a caller who can do without what userinfo adds.
+    pub async fn complete_if_possible(
+        &self,
+        token: &Arc<VerifiedToken>,
+        raw: &str,
+    ) -> Result<Arc<Attributes>, Refusal> {
+        match self.complete(token, raw).await {
+            Err(refusal) if refusal.code.status() == 401 => Ok(token.attributes.clone()),
+            other => other,
+        }
     }
 
     /// Whether the token was found good a moment ago.

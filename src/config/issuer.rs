@@ -13,7 +13,8 @@ use super::section::{Section, choice, word};
 use crate::decision::Requirement;
 use crate::http::{self, DISCOVERY, SafeUrl};
 use crate::oauth::ClientId;
-use crate::token::{ALGORITHMS, ClaimPaths, Profile, WILDCARD_AUDIENCES};
+use crate::secret::Digest;
+use crate::token::{ALGORITHMS, ClaimPaths, KeySet, Profile, WILDCARD_AUDIENCES};
 
 #[derive(Clone, Debug)]
 pub struct IssuerConfig {
@@ -25,6 +26,8 @@ pub struct IssuerConfig {
     pub audiences: Vec<String>,
     pub allow_missing_audience: bool,
     pub allow_wildcard_audience: bool,
+    /// For providers whose access tokens have the claims that otherwise mark an ID token.
+    pub allow_id_token_claims: bool,
     pub clients: Option<Vec<String>>,
     pub login: Login,
     pub introspection: Option<IntrospectionConfig>,
@@ -67,7 +70,11 @@ pub struct ProviderConfig {
 pub enum KeySource {
     Discovery,
     Url(SafeUrl),
-    File(PathBuf),
+    /// With the digest, a reload that finds other contents starts with no keys from before.
+    File {
+        path: PathBuf,
+        contents: Option<Digest>,
+    },
 }
 
 impl IssuerConfig {
@@ -85,6 +92,7 @@ impl IssuerConfig {
             audiences: Vec::new(),
             allow_missing_audience: false,
             allow_wildcard_audience: false,
+            allow_id_token_claims: false,
             clients: None,
             login: Login::default(),
             introspection: None,
@@ -136,6 +144,7 @@ impl IssuerConfig {
         let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
         let leeway = section.duration("leeway", "30s", "0s", "5m");
         let require = super::policy::requirement(&mut section.section("require"));
+        let allow_id_token_claims = section.flag("allow_id_token_claims");
         let provision = section.flag("provision");
         let trust_emails = section.flag("trust_emails");
         let link_by_email = section.filled_list("link_by_email", domain).unwrap_or_default();
@@ -147,6 +156,7 @@ impl IssuerConfig {
             audiences,
             allow_missing_audience,
             allow_wildcard_audience,
+            allow_id_token_claims,
             clients,
             login,
             introspection,
@@ -198,8 +208,8 @@ impl ProviderConfig {
         let keys = match (section.get("jwks_url", SafeUrl::parse), section.path("jwks_file")) {
             (None, None) => KeySource::Discovery,
             (None, Some(path)) => {
-                section.file("jwks_file", crate::token::KeySet::parse_file);
-                KeySource::File(path)
+                let digest = |text: &str| KeySet::parse_file(text).map(|_| Digest::of(text));
+                KeySource::File { path, contents: section.file("jwks_file", digest) }
             }
             (Some(url), path) => {
                 if path.is_some() {

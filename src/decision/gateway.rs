@@ -84,7 +84,7 @@ impl<'a> Case<'a> {
                 && has.trusted_email(&bearer.token.issuer.config).is_none()
         {
             bearer.attributes =
-                self.ask_issuer(engine.verifier.complete(&bearer.token, raw)).await?;
+                self.ask_issuer(engine.verifier.complete_if_possible(&bearer.token, raw)).await?;
         }
         if self.effects == Effects::Forbidden {
             return Ok(Minted {

@@ -64,7 +64,9 @@ impl Writer {
         let mut text = String::new();
         for value in values {
             let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b',');
-            let plain = value.bytes().fold(true, |all, byte| all & is_plain(byte));
+            // A value that cannot fit is not worth reading, let alone encoding.
+            let plain =
+                value.len() > room || value.bytes().fold(true, |all, byte| all & is_plain(byte));
             let value =
                 if plain { value.into() } else { Cow::from(utf8_percent_encode(value, ESCAPED)) };
             let comma = if text.is_empty() { "" } else { "," };

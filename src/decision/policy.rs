@@ -34,7 +34,7 @@ impl Requirement {
             ("group", &self.groups, &has.groups),
             ("role", &self.roles, &has.roles),
         ] {
-            let holds = |value: &String| held.iter().flatten().any(|held| **held == **value);
+            let holds = |value: &String| held.as_ref().is_some_and(|held| held.has(value));
             let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
             if !wanted.is_empty() && !met {
                 let ask_userinfo = kind != "scope" && is_silent_on(held, wanted);
@@ -81,8 +81,10 @@ mod tests {
             (entitlement, Some("urn:geant:example.org:group:other"), false),
         ] {
             let requirement = Requirement { groups: vec![wanted.into()], ..Requirement::default() };
-            let has =
-                Attributes { groups: held.map(|held| vec![held.into()]), ..Attributes::default() };
+            let has = Attributes {
+                groups: held.map(|held| [Box::from(held)].into_iter().collect()),
+                ..Attributes::default()
+            };
             assert_eq!(requirement.check(&has).err().map(|unmet| unmet.ask_userinfo), Some(ask));
         }
     }

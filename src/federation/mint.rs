@@ -1,5 +1,6 @@
 //! Signs peer tokens, and keeps them for a while.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use moka::sync::Cache;
@@ -10,7 +11,7 @@ use crate::decision::{Bearer, Code, Refusal};
 use crate::secret::{Digest, Secret};
 use crate::telemetry::METRICS;
 use crate::token::cache::{self, Kept};
-use crate::token::now;
+use crate::token::{List, now};
 
 pub struct Mint {
     pub minted: Cache<Digest, Kept<Minted>>,
@@ -40,8 +41,8 @@ impl Mint {
     ) -> Result<Minted, Refusal> {
         let mut granted = shared(&outgoing.scopes, &bearer.attributes.scopes);
         if let Some(asked) = scopes {
-            let asked: Vec<&str> = asked.split_whitespace().collect();
-            if !asked.iter().all(|scope| granted.contains(scope)) {
+            let asked: HashSet<&str> = asked.split_whitespace().collect();
+            if !asked.is_subset(&granted.iter().copied().collect()) {
                 return Err(Code::InvalidScope.because(
                     "A peer token has only scopes that yours has and that this peer may get.",
                 ));
@@ -106,7 +107,7 @@ fn describe(outgoing: &Outgoing, Bearer { token, attributes }: &Bearer) -> Value
     })
 }
 
-fn shared<'a>(allowed: &'a [String], held: &Option<Vec<Box<str>>>) -> Vec<&'a str> {
-    let is_held = |value: &&str| held.iter().flatten().any(|held| **held == **value);
+fn shared<'a>(allowed: &'a [String], held: &List) -> Vec<&'a str> {
+    let is_held = |value: &&str| held.as_ref().is_some_and(|held| held.has(value));
     allowed.iter().map(String::as_str).filter(is_held).collect()
 }

@@ -1,11 +1,12 @@
 //! What a token or a userinfo answer says about its holder.
 
-use std::collections::HashSet;
 use std::fmt;
 
 use serde_json::Value;
 
 use super::Claims;
+use super::claims::{is_true, items};
+use super::names::{List, memberships};
 use crate::config::IssuerConfig;
 
 /// Where to find each attribute. A list gathers the values at all its paths.
@@ -18,9 +19,6 @@ pub struct ClaimPaths {
     pub name: String,
     pub username: String,
 }
-
-/// `None` means that the claims are silent, which differs from an empty list.
-pub type List = Option<Vec<Box<str>>>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Attributes {
@@ -37,18 +35,19 @@ pub struct Attributes {
 
 impl Attributes {
     pub fn read(claims: &Claims, paths: &ClaimPaths) -> Self {
-        let text = |path| claims.at(path)?.as_str().map(str::trim).filter(|text| !text.is_empty());
+        let text = |path| text(claims, path);
         let email = text(&paths.email);
-        let flagged =
-            claims.at("email_verified").is_some_and(|flag| flag == true || flag == "true");
+        let flagged = claims.at("email_verified").is_some_and(is_true);
         Self {
-            groups: list(claims, &paths.groups, groups),
-            roles: list(claims, &paths.roles, |role| [role]),
-            scopes: list(claims, &paths.scopes, str::split_whitespace),
+            groups: list(claims, &paths.groups, |group, all| all.extend(memberships(group))),
+            roles: list(claims, &paths.roles, |role, all| all.push(role.into())),
+            scopes: list(claims, &paths.scopes, |scopes, all| {
+                all.extend(scopes.split_whitespace().map(Box::from));
+            }),
             email: email.map(Box::from),
             // The flag speaks of the `email` claim, not of an address that is kept elsewhere.
             email_verified: flagged && email.is_some() && email == text("email"),
-            has_email_verified: claims.at("email_verified").is_some_and(|flag| !flag.is_null()),
+            has_email_verified: claims.at("email_verified").is_some(),
             name: text(&paths.name).map(Box::from),
             username: text(&paths.username).map(Box::from),
         }
@@ -57,19 +56,12 @@ impl Attributes {
     /// These attributes, with what they lack taken from userinfo.
     pub fn completed_by(&self, userinfo: Self) -> Self {
         let own = self.clone();
-        let mut groups = own.groups;
-        for group in userinfo.groups.into_iter().flatten() {
-            let groups = groups.get_or_insert_default();
-            if !groups.contains(&group) {
-                groups.push(group);
-            }
-        }
         let (email, email_verified) = match userinfo.email {
             Some(email) if !own.email_verified => (Some(email), userinfo.email_verified),
             _ => (own.email, own.email_verified),
         };
         Self {
-            groups,
+            groups: union(&own.groups, userinfo.groups),
             roles: own.roles.or(userinfo.roles),
             scopes: own.scopes,
             email,
@@ -93,7 +85,7 @@ impl Attributes {
     pub fn weight(&self) -> usize {
         let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten().flatten();
         let texts = [&self.email, &self.name, &self.username].into_iter().flatten();
-        size_of::<Self>() + lists.chain(texts).map(|text| text.len() + 32).sum::<usize>()
+        size_of::<Self>() + lists.chain(texts).map(|text| text.len() + 40).sum::<usize>()
     }
 }
 
@@ -106,44 +98,42 @@ impl fmt::Display for Attributes {
     }
 }
 
-/// A group without what providers add to its name: a leading slash, or an AARC authority.
-pub fn plain_group(group: &str) -> &str {
-    match group.split_once('#') {
-        Some((entitlement, _)) if is_entitlement(entitlement) => entitlement,
-        _ => group.strip_prefix('/').unwrap_or(group),
-    }
+/// The one text in a claim. AD FS and SAML proxies wrap single values in a list.
+fn text<'a>(claims: &'a Claims, path: &str) -> Option<&'a str> {
+    let [value] = items(claims.at(path)?) else { return None };
+    value.as_str().map(str::trim).filter(|text| !text.is_empty())
 }
 
-/// Whether a token says nothing on `wanted`. Some providers put plain groups in the token, and
-/// entitlements only in userinfo.
-pub fn is_silent_on(held: &List, wanted: &[String]) -> bool {
-    let lacks_entitlements = wanted.iter().any(|value| is_entitlement(value))
-        && !held.iter().flatten().any(|value| is_entitlement(value));
-    !wanted.is_empty() && held.is_none() || lacks_entitlements
-}
-
-fn is_entitlement(group: &str) -> bool {
-    group.starts_with("urn:") && group.contains(":group:")
-}
-
-/// Whoever has a role in an AARC group is a member of that group too.
-fn groups(group: &str) -> impl Iterator<Item = &str> {
-    let group = plain_group(group);
-    let membership = group.split_once(":role=").map(|(membership, _)| membership);
-    [group].into_iter().chain(membership.filter(|membership| is_entitlement(membership)))
-}
-
-fn list<'a, I>(claims: &'a Claims, paths: &[String], expand: impl Fn(&'a str) -> I) -> List
-where
-    I: IntoIterator<Item = &'a str>,
-{
+fn list(claims: &Claims, paths: &[String], expand: impl Fn(&str, &mut Vec<Box<str>>)) -> List {
     let mut found = paths.iter().filter_map(|path| claims.at(path)).peekable();
     found.peek()?;
-    let values = found.flat_map(|value| match value {
-        Value::Array(items) => items.as_slice(),
-        one => std::slice::from_ref(one),
-    });
-    let mut seen = HashSet::new();
-    let texts = values.filter_map(Value::as_str).flat_map(expand);
-    Some(texts.filter(|text| !text.is_empty() && seen.insert(*text)).map(Box::from).collect())
+    let mut names = Vec::new();
+    for claim in found {
+        for item in items(claim) {
+            match item {
+                Value::String(name) => expand(name, &mut names),
+                Value::Number(id) if !id.is_f64() => names.push(id.to_string().into()),
+                Value::Object(members) => {
+                    // In a list, an object with plain values is a record, whose keys name nothing.
+                    let is_held =
+                        |value: &Value| value.is_object() || claim.is_object() && grants(value);
+                    for (name, _) in members.iter().filter(|(_, value)| is_held(value)) {
+                        expand(name, &mut names);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+    Some(names.into_iter().collect())
+}
+
+/// Whether `{"name": value}` gives the name. `{"admin": false}` does not.
+fn grants(value: &Value) -> bool {
+    is_true(value) || value.as_array().is_some_and(|details| !details.is_empty())
+}
+
+fn union(own: &List, more: List) -> List {
+    let Some(more) = more else { return own.clone() };
+    Some(own.iter().flatten().chain(&more).cloned().collect())
 }

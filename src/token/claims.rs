@@ -15,7 +15,23 @@ pub const WILDCARD_AUDIENCES: [&str; 2] = ["https://wlcg.cern.ch/jwt/v1/any", "A
 pub const CLIENT_CLAIMS: [&str; 4] = ["client_id", "azp", "cid", "appid"];
 
 #[derive(Default, Deserialize)]
+#[serde(from = "Map<String, Value>")]
 pub struct Claims(pub Map<String, Value>);
+
+impl From<Map<String, Value>> for Claims {
+    fn from(mut members: Map<String, Value>) -> Self {
+        // Many serializers write null for what is not set.
+        members.retain(|_, value| !value.is_null());
+        let mut claims = Self(members);
+        for name in CLIENT_CLAIMS.into_iter().chain(["jti"]) {
+            claims.spell_as_text(name);
+        }
+        if let Some(version @ Value::Number(_)) = claims.0.get_mut("wlcg.ver") {
+            *version = version.to_string().into();
+        }
+        claims
+    }
+}
 
 impl Claims {
     pub fn has(&self, name: &str) -> bool {
@@ -24,6 +40,13 @@ impl Claims {
 
     pub fn text(&self, name: &str) -> Result<Option<&str>, Refusal> {
         self.typed(name, "a string", Value::as_str)
+    }
+
+    /// Turns an identifier that is a whole number into its digits.
+    pub fn spell_as_text(&mut self, name: &str) {
+        if let Some(id) = self.0.get_mut(name).filter(|id| id.is_i64() || id.is_u64()) {
+            *id = id.to_string().into();
+        }
     }
 
     /// A time in whole seconds. Some issuers write it with a fraction or an exponent.
@@ -52,7 +75,7 @@ impl Claims {
                 })
             })
         }
-        descend(&self.0, path)
+        descend(&self.0, path).filter(|value| !value.is_null())
     }
 
     /// Notes for `explain` how the check of some claims went, and passes its result on.
@@ -119,7 +142,11 @@ impl Claims {
 
     pub fn check_client(&self, issuer: &IssuerConfig) -> Result<(), Refusal> {
         let Some(allowed) = &issuer.clients else { return Ok(()) };
-        let named = [self.text("client_id")?, self.text("azp")?];
+        let mut named = [self.text("client_id")?, self.text("azp")?];
+        // Beside the standard claims, these two may mean something else.
+        if named == [None, None] {
+            named = [self.text("cid")?, self.text("appid")?];
+        }
         if named == [None, None] {
             return Err(missing("client_id"));
         }
@@ -140,6 +167,20 @@ impl Claims {
     ) -> Result<Option<T>, Refusal> {
         let mistyped = || Refusal::invalid_token(format!("its `{name}` is not {expected}"));
         self.0.get(name).map(|value| read(value).ok_or_else(mistyped)).transpose()
+    }
+}
+
+/// The items of a list, or a single value as a list of one.
+pub fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+/// Whether a flag is set, in any of the ways in which providers write that.
+pub fn is_true(flag: &Value) -> bool {
+    match items(flag) {
+        [Value::String(text)] => text.eq_ignore_ascii_case("true") || text == "1",
+        [flag] => flag == true || flag == 1,
+        _ => false,
     }
 }
 

@@ -34,11 +34,10 @@ pub fn claims(data: &[u8]) {
             );
             assert!(plain["exp"].as_f64().is_some_and(|end| end > (NOW - 31) as f64));
             assert!(
-                plain
-                    .get("nbf")
-                    .is_none_or(|nbf| nbf.as_f64().is_some_and(|t| t < (NOW + 31) as f64))
+                plain["nbf"].is_null()
+                    || plain["nbf"].as_f64().is_some_and(|t| t < (NOW + 31) as f64)
             );
-            assert!(plain.get("cnf").is_none() && plain.get("events").is_none());
+            assert!(plain["cnf"].is_null() && plain["events"].is_null());
         }
     }
     for issuers in CONFIG.peers().filter_map(|peer| peer.incoming.vouches_for.as_ref()) {

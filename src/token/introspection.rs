@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use moka::sync::Cache;
-use serde_json::Value;
+use tokio::task::spawn_blocking;
 
 use super::cache::{self, Kept};
 use super::calls::Calls;
+use super::claims::is_true;
 use super::verified::Unconfirmed;
-use super::{Claims, Issuer, Tokens, VerifiedToken, now, profile};
+use super::{Claims, Issuer, Tokens, VerifiedToken, introspected, now, profile};
 use crate::config::IntrospectionConfig;
 use crate::decision::Refusal;
 use crate::secret::{Digest, Secret};
@@ -90,49 +91,25 @@ impl Question {
         self,
         settings: &IntrospectionConfig,
     ) -> Result<Kept<Arc<VerifiedToken>>, Refusal> {
-        let config = &self.issuer.config;
         let answer = self.issuer.provider.endpoints.introspect(settings, &self.token).await;
         steps::note(
             "introspection",
-            answer.as_ref().is_ok_and(|answer| answer.0["active"] == true),
+            answer.as_ref().is_ok_and(|answer| is_true(&answer.0["active"])),
             || match &answer {
                 Ok(answer) => format!("active: {}", answer.0["active"]),
                 Err(error) => format!("{error:#}"),
             },
         );
-        let mut answer = answer.map_err(|_| Refusal::issuer_unavailable())?;
-        answer.0.retain(|_, value| !value.is_null());
-        if answer.0.get("active") != Some(&Value::Bool(true)) {
-            return Err(Refusal::invalid_token(
-                "its issuer says that it is not active; log in again",
-            ));
-        }
-        let (mut claims, key) =
-            self.signed.map_or_else(Default::default, |(c, key)| (c, Some(key)));
-        let subjects = claims.text("sub")?.zip(answer.text("sub")?);
-        if subjects.is_some_and(|(signed, answered)| signed != answered)
-            || answer.text("iss")?.is_some_and(|issuer| !config.is_called(issuer))
-        {
-            return Err(Refusal::invalid_token("its issuer names another `iss` or `sub` for it"));
-        }
-        // Refresh tokens are active too. What tells them apart is this, or their lack of an audience.
-        let is_access_token = match answer.text("token_type")? {
-            Some(kind) => ["bearer", "access_token"].iter().any(|k| k.eq_ignore_ascii_case(kind)),
-            None => key.is_some() || answer.has("aud"),
+        let answer = answer.map_err(|_| Refusal::issuer_unavailable())?;
+        let believed_until = now() + settings.cache.as_secs() as i64;
+        let confirm = move || {
+            let (config, (signed, key)) = (&self.issuer.config, self.signed.unzip());
+            let mut claims = introspected::claims(signed, answer, config)?;
+            claims.0.entry("exp").or_insert(believed_until.into());
+            profile::check_kind(Some("at+jwt"), &claims, config)?;
+            Ok(Unconfirmed::check(&self.issuer, &claims)?.confirm(self.digest, key))
         };
-        if !is_access_token {
-            return Err(Refusal::invalid_token(
-                "its issuer does not call it a bearer access token",
-            ));
-        }
-        for (name, value) in answer.0 {
-            // The signed times stand: an answer cannot prolong a token, or hide it from a revocation.
-            if !(["exp", "iat", "jti"].contains(&name.as_str()) && claims.has(&name)) {
-                claims.0.insert(name, value);
-            }
-        }
-        claims.0.entry("exp").or_insert((now() + settings.cache.as_secs() as i64).into());
-        profile::check_kind(Some("at+jwt"), &claims, config)?;
-        Ok(Unconfirmed::check(&self.issuer, &claims)?.confirm(self.digest, key))
+        // An answer can hold a megabyte of groups, and other requests share this thread.
+        spawn_blocking(confirm).await.map_err(|_| Refusal::issuer_unavailable())?
     }
 }

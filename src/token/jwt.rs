@@ -1,14 +1,21 @@
 //! A JWT taken apart. Nothing in it is to be believed yet.
 
 use base64::Engine as _;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::Value;
 
 use super::Claims;
 use crate::decision::Refusal;
 use crate::text::Shown;
+
+/// Some issuers pad the parts of a token.
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::URL_SAFE,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
 
 /// The algorithms that can be allowed. `none` and HMAC are not among them.
 pub const ALGORITHMS: &[(&str, Algorithm)] = &[
@@ -29,6 +36,15 @@ pub fn algorithm_named(name: &str) -> Option<Algorithm> {
     ALGORITHMS.iter().find(|(known, _)| *known == name).map(|&(_, algorithm)| algorithm)
 }
 
+/// A `kid`, in a token or a key. Some issuers number their keys.
+pub fn key_id(kid: &Value) -> Option<String> {
+    match kid {
+        Value::String(id) if !id.is_empty() => Some(id.clone()),
+        Value::Number(id) => Some(id.to_string()),
+        _ => None,
+    }
+}
+
 /// Whether `token` is meant as a JWT: its header begins as JSON does. REANA's tokens have no dots.
 pub fn is_jwt(token: &str) -> bool {
     ["ey", "ew"].iter().any(|start| token.starts_with(start)) && token.contains('.')
@@ -45,14 +61,15 @@ pub struct Jwt<'a> {
     pub media_type: Option<String>,
     pub claims: Claims,
     pub signed: &'a str,
-    pub signature: &'a str,
+    signature: &'a str,
 }
 
 /// `jku`, `jwk`, `x5u` and `x5c` are never read: keys come from the configuration alone.
 #[derive(Deserialize)]
 struct Header {
     alg: String,
-    kid: Option<String>,
+    #[serde(default)]
+    kid: Value,
     typ: Option<String>,
     crit: Option<IgnoredAny>,
 }
@@ -70,21 +87,29 @@ impl<'a> Jwt<'a> {
                 Shown(&header.alg)
             ))
         })?;
+        if header.kid.is_array() || header.kid.is_object() || header.kid.is_boolean() {
+            return Err(malformed());
+        }
         if header.crit.is_some() {
             return Err(Refusal::invalid_token("it has critical header extensions"));
         }
         Ok(Self {
             algorithm,
-            key_id: header.kid,
-            media_type: header.typ,
+            key_id: key_id(&header.kid),
+            media_type: header.typ.filter(|kind| !kind.is_empty()),
             claims,
             signed,
             signature,
         })
     }
+
+    /// Empty, and so wrong for every key, if it is not base64.
+    pub fn signature(&self) -> Vec<u8> {
+        BASE64.decode(self.signature).unwrap_or_default()
+    }
 }
 
 fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {
-    let json = URL_SAFE_NO_PAD.decode(part).ok()?;
+    let json = BASE64.decode(part).ok()?;
     json.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(&json).ok())?
 }

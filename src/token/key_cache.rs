@@ -114,6 +114,11 @@ impl KeyCache {
                 break;
             }
         }
+        let fetched = self.current();
+        let unusable = fetched.as_ref().and_then(|fetched| fetched.keys.why_unusable(jwt));
+        if let (Some(Mismatch::UnknownKey), Some(why)) = (doubt.mismatch, unusable) {
+            return Err(Refusal::invalid_token(format!("its issuer's key is not usable: {why}")));
+        }
         Err(match doubt.mismatch {
             Some(Mismatch::BadSignature) => Refusal::invalid_token("its signature is wrong"),
             Some(Mismatch::UnknownKey) if self.would_have_seen(jwt) => {
@@ -131,7 +136,9 @@ impl KeyCache {
         steps::note("key", result.is_ok(), || {
             let published =
                 self.current().map(|fetched| fetched.keys.ids().join(", ")).unwrap_or_default();
-            let trouble = self.error().map(|error| format!("; {error}")).unwrap_or_default();
+            let trouble = self.error().map(|error| format!("; {error}"));
+            let trouble = trouble.or_else(|| Some(self.current()?.keys.remarks()));
+            let trouble = trouble.unwrap_or_default();
             let id = jwt.key_id.as_deref().unwrap_or("no key id");
             let state = if result.is_ok() { "holds" } else { "does not hold" };
             format!(
@@ -221,7 +228,8 @@ impl Shared {
             let error = match fetch().await {
                 Ok(keys) => {
                     // An issuer that withdraws every key is obeyed, and counts as unwell.
-                    let error = (keys.len() == 0).then(|| "it publishes no usable key".to_owned());
+                    let error = (keys.len() == 0)
+                        .then(|| format!("it publishes no usable key{}", keys.remarks()));
                     self.current.store(Some(Arc::new(Fetched { keys, at: Instant::now(), began })));
                     error
                 }

@@ -90,22 +90,22 @@ pub fn check_kind(
     if let Some(kind) = kind.filter(|kind| !kind.eq_ignore_ascii_case("bearer")) {
         return other(&format!("of the type \"{}\"", Shown(kind)));
     }
-    if claims.text("token_use")?.is_some_and(|used_as| used_as != "access") {
+    if claims
+        .text("token_use")?
+        .is_some_and(|used_as| !matches!(used_as, "access" | "access_token"))
+    {
         return other("an ID or refresh token");
     }
     let marked_as_access = media_type == "at+jwt"
         || kind.is_some()
         || ["scope", "scp", "client_id"].iter().any(|name| claims.has(name));
-    // An ID token's audience is the client that asked for it.
-    let azp = claims.text("azp")?;
-    let is_client = |audience: &&str| {
-        let configured = issuer.clients.iter().flatten().chain(issuer.login.clients());
-        configured.map(String::as_str).chain(azp).any(|client| client == *audience)
-    };
-    let like_id_token = ["nonce", "auth_time", "amr", "sid"].iter().any(|name| claims.has(name))
-        || claims.audiences()?.unwrap_or_default().iter().any(is_client);
-    if claims.has("at_hash") || claims.has("c_hash") || like_id_token && !marked_as_access {
-        return other("an ID token");
+    if !issuer.allow_id_token_claims
+        && let Some(sign) = sign_of_id_token(claims, issuer, marked_as_access)?
+    {
+        return Err(Refusal::invalid_token(format!(
+            "it is an ID token, to judge by {sign}; send an access token. If this is one, your \
+             REANA administrator can set `allow_id_token_claims`"
+        )));
     }
     match issuer.profile {
         Profile::Indigo if !claims.has("client_id") => other("an ID token (it has no `client_id`)"),
@@ -119,6 +119,31 @@ pub fn check_kind(
         },
         _ => Ok(()),
     }
+}
+
+fn sign_of_id_token(
+    claims: &Claims,
+    issuer: &IssuerConfig,
+    marked_as_access: bool,
+) -> Result<Option<String>, Refusal> {
+    let signs: &[&str] = if marked_as_access {
+        &["at_hash", "c_hash"]
+    } else {
+        &["at_hash", "c_hash", "nonce", "auth_time", "amr", "sid"]
+    };
+    let found = signs.iter().filter(|name| claims.has(name)).map(|name| format!("`{name}`"));
+    let found = Vec::from_iter(found);
+    if !found.is_empty() {
+        return Ok(Some(format!("its {}", found.join(", "))));
+    }
+    // An ID token's audience is the client that asked for it.
+    let azp = claims.text("azp")?;
+    let is_client = |audience: &&str| {
+        let configured = issuer.clients.iter().flatten().chain(issuer.login.clients());
+        configured.map(String::as_str).chain(azp).any(|client| client == *audience)
+    };
+    let for_client = claims.audiences()?.unwrap_or_default().iter().any(is_client);
+    Ok((for_client && !marked_as_access).then(|| "its `aud`, which names a client".into()))
 }
 
 pub fn subject<'a>(claims: &'a Claims, issuer: &IssuerConfig) -> Result<&'a str, Refusal> {
@@ -137,8 +162,8 @@ pub fn subject<'a>(claims: &'a Claims, issuer: &IssuerConfig) -> Result<&'a str,
 /// Whether the token was issued to a program on its own behalf.
 pub fn is_service_account(claims: &Claims, subject: &str) -> bool {
     let text = |name| claims.text(name).ok().flatten().unwrap_or_default();
-    [text("client_id"), text("azp")].contains(&subject)
+    [text("client_id"), text("azp"), claims.client().unwrap_or_default()].contains(&subject)
         || [subject, text("preferred_username")].iter().any(|s| s.starts_with("service-account-"))
-        || text("gty") == "client-credentials"
+        || matches!(text("gty"), "client-credentials" | "client_credentials")
         || text("idtyp") == "app"
 }

@@ -8,6 +8,7 @@ use arc_swap::ArcSwapOption;
 use reqwest::StatusCode;
 use serde_json::{Map, Value};
 use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::key_cache::KeyCache;
@@ -69,8 +70,8 @@ impl Endpoints {
         })
     }
 
-    /// The userinfo answer, or `None` if there is no such endpoint or it has nothing to say of
-    /// this token.
+    /// The userinfo answer, which may be a refusal of the token. `None` if there is no such
+    /// endpoint.
     pub async fn userinfo(&self, token: &str) -> anyhow::Result<Option<Reply>> {
         let url = match (&self.config.userinfo_url, &*self.discovered.load()) {
             (Some(url), _) => url.clone(),
@@ -83,7 +84,7 @@ impl Endpoints {
             let reply = Reply::to(self.client.get(&url).bearer_auth(token)).await?;
             match reply.status {
                 StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                    Ok(None)
+                    Ok(Some(reply))
                 }
                 _ => reply.successful().map(Some),
             }
@@ -105,8 +106,8 @@ impl Endpoints {
                 }
             };
             let form = [("token", token.expose()), ("token_type_hint", "access_token")];
-            let answer: Claims =
-                oauth::post(&self.client, &url, &settings.client, &form).await?.json()?;
+            let reply = oauth::post(&self.client, &url, &settings.client, &form).await?;
+            let answer: Claims = spawn_blocking(move || reply.json()).await??;
             ensure!(answer.has("active"), "the answer has no `active`");
             Ok(answer)
         };
@@ -135,9 +136,11 @@ impl Endpoints {
 
     async fn keys(&self) -> anyhow::Result<KeySet> {
         match &self.config.keys {
-            KeySource::File(path) => {
-                let keys = text::read(path, SMALL_FILE_MIB).and_then(|t| KeySet::parse_file(&t));
-                self.call("keys", &path.display().to_string(), async { keys }).await
+            KeySource::File { path, .. } => {
+                let owned = path.clone();
+                let read = move || KeySet::parse_file(&text::read(&owned, SMALL_FILE_MIB)?);
+                let keys = async { spawn_blocking(read).await? };
+                self.call("keys", &path.display().to_string(), keys).await
             }
             KeySource::Url(url) => self.keys_at(url).await,
             KeySource::Discovery => {
@@ -153,8 +156,10 @@ impl Endpoints {
     }
 
     async fn keys_at(&self, url: &SafeUrl) -> anyhow::Result<KeySet> {
-        let fetch =
-            async { KeySet::parse(&Reply::to(self.client.get(url)).await?.successful()?.body) };
+        let fetch = async {
+            let reply = Reply::to(self.client.get(url)).await?.successful()?;
+            spawn_blocking(move || KeySet::parse(&reply.body)).await?
+        };
         self.call("keys", url, fetch).await
     }
 
@@ -166,7 +171,10 @@ impl Endpoints {
         }
         let url = &self.config.discovery_url;
         let fetch = async {
-            let fields: Map<_, _> = Reply::to(self.client.get(url)).await?.successful()?.json()?;
+            let reply = Reply::to(self.client.get(url)).await?.successful()?;
+            let mut fields: Map<_, _> = spawn_blocking(move || reply.json()).await??;
+            // Some issuers list the endpoints that they lack.
+            fields.retain(|_, value| !value.is_null() && value != "");
             let named = fields.get("issuer").and_then(Value::as_str).unwrap_or_default();
             ensure!(
                 self.config.spellings.iter().any(|spelling| spelling == named),

@@ -4,17 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use moka::sync::Cache;
+use reqwest::StatusCode;
+use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
 
 use super::jwt::Jwt;
-use super::{Attributes, Claims, VerifiedToken, cache};
+use super::{Attributes, Claims, Profile, VerifiedToken, cache};
 use crate::decision::Refusal;
+use crate::http::Reply;
 use crate::secret::{Digest, Secret};
 use crate::telemetry::METRICS;
 
 /// An answer is kept for as long as claims in the token would count, but no longer than this.
 const LIFETIME: Duration = Duration::from_secs(3600);
-/// How long a failure or a refusal is remembered, so that retries do not reach the issuer.
+/// How long a failure is remembered, so that retries do not reach the issuer.
 const PAUSE: Duration = Duration::from_secs(2);
+/// Likewise for a token that userinfo refuses.
+const REFUSAL_LIFETIME: Duration = Duration::from_secs(30);
 
 type Answer = Result<Arc<Attributes>, Refusal>;
 
@@ -38,11 +44,9 @@ impl Userinfo {
         let (answers, owned, raw) = (self.answers.clone(), token.clone(), Secret::new(raw));
         let call = async move {
             let (value, lifetime) = match ask(&owned, &raw).await {
-                Ok(Some(more)) => {
-                    let all = Arc::new(owned.attributes.completed_by(more));
-                    (Ok(all), owned.remaining().min(LIFETIME))
-                }
-                Ok(None) => (Ok(owned.attributes.clone()), PAUSE * 15),
+                Ok(Some(all)) => (Ok(Arc::new(all)), owned.remaining().min(LIFETIME)),
+                Ok(None) => (Ok(owned.attributes.clone()), REFUSAL_LIFETIME),
+                Err(refusal) if refusal.code.status() == 401 => (Err(refusal), REFUSAL_LIFETIME),
                 Err(refusal) => (Err(refusal), PAUSE),
             };
             answers.insert(owned.digest, cache::Kept { value: value.clone(), lifetime });
@@ -52,22 +56,51 @@ impl Userinfo {
     }
 }
 
-async fn ask(token: &VerifiedToken, raw: &Secret) -> Result<Option<Attributes>, Refusal> {
+/// The completed attributes, or `None` if userinfo has nothing to say of this token.
+async fn ask(token: &Arc<VerifiedToken>, raw: &Secret) -> Result<Option<Attributes>, Refusal> {
     let provider = &token.issuer.provider;
-    let reply = provider.endpoints.userinfo(raw.expose()).await;
-    let Some(reply) = reply.map_err(|_| Refusal::issuer_unavailable())? else { return Ok(None) };
-    let claims = match reply.json::<Claims>() {
-        Ok(claims) => claims,
-        Err(_) => {
-            let text = String::from_utf8_lossy(&reply.body);
-            let signed = Jwt::parse(text.trim()).map_err(|_| Refusal::issuer_unavailable())?;
-            provider.keys.verify(&signed).await.map_err(|_| Refusal::issuer_unavailable())?;
-            signed.claims
-        }
-    };
-    if claims.text("sub") != Ok(Some(&token.identity.subject)) {
-        tracing::warn!(issuer = provider.endpoints.name, "userinfo names another subject");
+    let reply = provider.endpoints.userinfo(raw.expose()).await.map_err(unavailable)?;
+    let Some(reply) = reply else { return Ok(None) };
+    // Userinfo knows no programs, and logging in again would not help one.
+    if reply.status == StatusCode::UNAUTHORIZED && !token.is_service_account {
+        return Err(Refusal::invalid_token(
+            "its issuer's userinfo endpoint does not accept it; log in again",
+        ));
+    }
+    if !reply.status.is_success() {
         return Ok(None);
     }
-    Ok(Some(Attributes::read(&claims, &token.issuer.config.claims)))
+    // An answer can hold a megabyte of groups, and other requests share this thread.
+    let (token, runtime) = (token.clone(), Handle::current());
+    let read = move || {
+        let claims = reply.json().or_else(|_| runtime.block_on(signed_claims(&token, &reply)))?;
+        Ok(completed(&token, claims))
+    };
+    spawn_blocking(read).await.map_err(unavailable)?
+}
+
+async fn signed_claims(token: &VerifiedToken, reply: &Reply) -> Result<Claims, Refusal> {
+    let text = String::from_utf8_lossy(&reply.body);
+    let signed = Jwt::parse(text.trim()).map_err(unavailable)?;
+    token.issuer.provider.keys.verify(&signed).await.map_err(unavailable)?;
+    Ok(signed.claims)
+}
+
+fn completed(token: &VerifiedToken, mut claims: Claims) -> Option<Attributes> {
+    let config = &token.issuer.config;
+    claims.spell_as_text("sub");
+    if claims.text("sub") != Ok(Some(&token.identity.subject)) {
+        tracing::warn!(issuer = config.name, "userinfo names another subject");
+        return None;
+    }
+    let mut more = Attributes::read(&claims, &config.claims);
+    // The WLCG profile lets a user choose which groups a token carries.
+    if config.profile == Profile::Wlcg {
+        more.groups = None;
+    }
+    Some(token.attributes.completed_by(more))
+}
+
+fn unavailable<E>(_: E) -> Refusal {
+    Refusal::issuer_unavailable()
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cache::Kept;
-use super::{Attributes, Claims, Issuer, now, profile};
+use super::claims::CLIENT_CLAIMS;
+use super::{Attributes, Claims, Issuer, Profile, now, profile};
 use crate::config::IssuerConfig;
 use crate::decision::Refusal;
 use crate::federation::Original;
@@ -51,11 +52,8 @@ impl<'a> Unconfirmed<'a> {
             || one_of(&config.audiences),
             claims.check_audience(config),
         );
-        let client = claims.noted(
-            ("claim client", &["client_id", "azp"]),
-            clients,
-            claims.check_client(config),
-        );
+        let client =
+            claims.noted(("claim client", &CLIENT_CLAIMS), clients, claims.check_client(config));
         let original = claims.noted(
             ("claim sub", &["sub", "sub_id"]),
             || "a subject".into(),
@@ -69,10 +67,15 @@ impl<'a> Unconfirmed<'a> {
     /// To be called once the signature or the issuer itself has borne the claims out.
     pub(super) fn confirm(&self, digest: Digest, key: Option<Digest>) -> Kept<Arc<VerifiedToken>> {
         let config = &self.issuer.config;
+        let mut attributes = Attributes::read(self.claims, &config.claims);
+        if config.profile == Profile::Wlcg {
+            // Only the token's own groups count, so one without any is not silent on them.
+            attributes.groups.get_or_insert_default();
+        }
         let token = VerifiedToken {
             issuer: self.issuer.clone(),
             identity: self.original.identity.clone(),
-            attributes: Arc::new(Attributes::read(self.claims, &config.claims)),
+            attributes: Arc::new(attributes),
             is_service_account: self.original.is_service_account,
             token_id: self.original.token_id.as_deref().map(Box::from),
             issued_at: self.original.issued_at,

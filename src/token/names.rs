@@ -1,0 +1,114 @@
+//! Lists of groups, roles or scopes, and the one spelling in which groups are compared.
+
+use std::ops::Deref;
+
+/// What follows the namespace in an AARC entitlement: a group (G069) or a capability (G027).
+const ENTITLEMENT_KINDS: [&str; 2] = [":group:", ":res:"];
+
+/// `None` means that the claims are silent, which differs from an empty list.
+pub type List = Option<Names>;
+
+/// Distinct names in the issuer's order. A list can be long and is searched for each request,
+/// so it has an index.
+#[derive(Clone, Debug, Default)]
+pub struct Names {
+    names: Vec<Box<str>>,
+    /// Positions in `names`, sorted by name.
+    index: Vec<usize>,
+    has_entitlements: [bool; ENTITLEMENT_KINDS.len()],
+}
+
+impl Names {
+    pub fn has(&self, name: &str) -> bool {
+        self.index.binary_search_by(|&position| (*self.names[position]).cmp(name)).is_ok()
+    }
+}
+
+impl FromIterator<Box<str>> for Names {
+    fn from_iter<I: IntoIterator<Item = Box<str>>>(all: I) -> Self {
+        let mut seen = std::collections::HashSet::new();
+        let is_new = |name: &Box<str>| !name.is_empty() && seen.insert(name.clone());
+        let names = Vec::from_iter(all.into_iter().filter(is_new));
+        let mut index = Vec::from_iter(0..names.len());
+        index.sort_unstable_by_key(|&position| &names[position]);
+        let mut has_entitlements = [false; ENTITLEMENT_KINDS.len()];
+        for entitlement in names.iter().filter_map(|name| Entitlement::parse(name)) {
+            has_entitlements[entitlement.kind] = true;
+        }
+        Self { names, index, has_entitlements }
+    }
+}
+
+impl Deref for Names {
+    type Target = [Box<str>];
+
+    fn deref(&self) -> &Self::Target {
+        &self.names
+    }
+}
+
+impl<'a> IntoIterator for &'a Names {
+    type Item = &'a Box<str>;
+    type IntoIter = std::slice::Iter<'a, Box<str>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.names.iter()
+    }
+}
+
+/// Whether a token says nothing on `wanted`. Some providers put plain groups in the token, and
+/// entitlements, or those of one kind, only in userinfo.
+pub fn is_silent_on(held: &List, wanted: &[String]) -> bool {
+    let Some(held) = held else { return !wanted.is_empty() };
+    let mut entitlements = wanted.iter().filter_map(|name| Entitlement::parse(name));
+    entitlements.any(|entitlement| !held.has_entitlements[entitlement.kind])
+}
+
+/// A group without its leading slash, or an entitlement in its normal form.
+pub fn plain_group(group: &str) -> String {
+    match Entitlement::parse(group) {
+        Some(entitlement) => entitlement.normal_form(),
+        None => group.strip_prefix('/').unwrap_or(group).to_owned(),
+    }
+}
+
+/// The groups that one value stands for. Whoever has a role in an AARC group is a member too.
+pub fn memberships(group: &str) -> impl Iterator<Item = Box<str>> + use<> {
+    let group = plain_group(group);
+    let membership = group.split_once(":role=").map(|(membership, _)| membership);
+    let membership = membership.filter(|name| Entitlement::parse(name).is_some()).map(Box::from);
+    [group.into()].into_iter().chain(membership)
+}
+
+/// An AARC entitlement without its `#authority`.
+struct Entitlement<'a> {
+    namespace: &'a str,
+    /// A position in [`ENTITLEMENT_KINDS`].
+    kind: usize,
+    rest: &'a str,
+}
+
+impl<'a> Entitlement<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        text.get(..4).filter(|scheme| scheme.eq_ignore_ascii_case("urn:"))?;
+        let urn = text.split_once('#').map_or(text, |(urn, _)| urn);
+        let kinds = ENTITLEMENT_KINDS.iter().enumerate();
+        let (at, kind) = kinds.filter_map(|(kind, mark)| Some((urn.find(mark)?, kind))).min()?;
+        let (namespace, rest) = urn.split_at(at);
+        Some(Self { namespace, kind, rest })
+    }
+
+    /// The namespace in lower case, and percent-encoding in upper case. Names keep their case.
+    fn normal_form(&self) -> String {
+        let mut text = self.namespace.to_ascii_lowercase() + self.rest;
+        for at in 0..text.len() {
+            if text.as_bytes()[at] == b'%'
+                && let Some(digits) = text.get_mut(at + 1..at + 3)
+                && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
+            {
+                digits.make_ascii_uppercase();
+            }
+        }
+        text
+    }
+}
