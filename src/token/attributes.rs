@@ -137,3 +137,48 @@ fn union(own: &List, more: List) -> List {
     let Some(more) = more else { return own.clone() };
     Some(own.iter().flatten().chain(&more).cloned().collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::token::Profile;
+
+    fn read(claims: Value) -> Attributes {
+        let paths = Profile::Generic.claim_paths(&[]);
+        Attributes::read(&serde_json::from_value(claims).unwrap(), &paths)
+    }
+
+    #[test]
+    fn roles_are_read_in_every_shape_that_grants_them() {
+        for (claim, roles) in [
+            (json!("a b"), Some("a b")),
+            (json!(["a", 7, null, 1.5, ["b"]]), Some("a|7")),
+            (json!({"a": {"1": "example.org"}, "b": true, "c": ["x"]}), Some("a|b|c")),
+            (json!([{"a": {"1": "example.org"}}]), Some("a")),
+            (json!({"a": false, "b": null, "c": [], "d": "no", "e": 0}), Some("")),
+            (json!([{"name": "a", "admin": true}]), Some("")),
+            (Value::Null, None),
+        ] {
+            let found = read(json!({"roles": claim})).roles.map(|roles| roles.join("|"));
+            assert_eq!(found.as_deref(), roles, "{claim}");
+        }
+    }
+
+    #[test]
+    fn an_email_is_verified_only_beyond_doubt() {
+        for (email, flag, verified) in [
+            (json!("a@x"), json!("True"), true),
+            (json!("a@x"), json!(1), true),
+            (json!(["a@x"]), json!(["true"]), true),
+            (json!(["a@x", "b@x"]), json!(true), false),
+            (json!("a@x"), json!([true, false]), false),
+            (json!("a@x"), json!("false"), false),
+            (json!("a@x"), Value::Null, false),
+        ] {
+            let found = read(json!({"email": email, "email_verified": flag}));
+            assert_eq!(found.email_verified, verified, "{email} {flag}");
+        }
+    }
+}

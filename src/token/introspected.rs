@@ -30,6 +30,11 @@ pub fn claims(
         answer.0.retain(|name, _| !issuer.claims.groups.contains(name));
     }
     keep_one_email(&mut claims, &mut answer);
+    answer.0.retain(|name, value| match name.as_str() {
+        "exp" | "iat" | "nbf" => value.is_number(),
+        "aud" => items(value).iter().all(Value::is_string),
+        _ => true,
+    });
     // The signed kind has been checked. This way the answer's is checked too.
     for name in ["typ", "token_use"].into_iter().filter(|name| answer.has(name)) {
         claims.0.remove(name);
@@ -107,13 +112,10 @@ fn is_distinguished_name(text: &str) -> bool {
 /// `email_verified` must never come to stand beside another address than its own.
 fn keep_one_email(signed: &mut Claims, answer: &mut Claims) {
     let is_verified = signed.0.get("email_verified").is_some_and(is_true) && signed.has("email");
-    if is_verified {
-        return;
-    }
-    if answer.has("email") {
+    if is_verified || !answer.has("email") {
+        answer.0.remove("email_verified");
+    } else {
         signed.0.remove("email");
-    }
-    if answer.has("email") || answer.has("email_verified") {
         signed.0.remove("email_verified");
     }
 }
@@ -130,6 +132,91 @@ fn add(signed: &mut Map<String, Value>, answer: Map<String, Value>) {
                 (Value::Array(own), more @ Value::String(_)) => own.push(more),
                 _ => {}
             },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fuzz::CONFIG;
+
+    fn read(claims: Value) -> Claims {
+        serde_json::from_value(claims).unwrap()
+    }
+
+    fn merged(signed: Option<Value>, answer: Value) -> Option<Value> {
+        let mut answer = read(answer);
+        answer.0.entry("active").or_insert(true.into());
+        let mut all = claims(signed.map(read), answer, &CONFIG.issuers[0]).ok()?;
+        all.0.remove("active");
+        Some(all.0.into())
+    }
+
+    #[test]
+    fn an_answer_adds_to_a_signed_token() {
+        for (name, signed, answered, expected) in [
+            ("aud", Value::Null, json!("reana rucio"), json!(["reana", "rucio"])),
+            ("aud", json!("reana"), json!("rucio"), json!(["reana", "rucio"])),
+            ("aud", json!(["reana"]), json!([5]), json!(["reana"])),
+            ("aud", json!("a b"), json!("a b"), json!(["a b", "a b"])),
+            ("groups", Value::Null, json!("a, b"), json!(["a", "b"])),
+            ("groups", Value::Null, json!(["a,b"]), json!(["a,b"])),
+            ("groups", Value::Null, json!("cn=a,dc=b"), json!("cn=a,dc=b")),
+            ("groups", json!(["a,b"]), json!("a,b"), json!(["a,b", "a,b"])),
+            ("groups", json!(["a"]), json!(""), json!(["a"])),
+            ("scope", json!("openid run"), json!("openid"), json!(["openid run", "openid"])),
+            ("exp", json!(10), json!(20), json!(10)),
+            ("iat", json!(10), json!(20), json!(10)),
+            ("nbf", Value::Null, json!("yesterday"), Value::Null),
+            ("jti", json!("signed"), json!("other"), json!("signed")),
+            ("iss", json!("https://a.test"), json!("https://a.test/"), json!("https://a.test")),
+            ("sub", json!("7"), json!(7), json!("7")),
+        ] {
+            let all = merged(Some(json!({ name: signed })), json!({ name: answered }));
+            assert_eq!(all.unwrap()[name], expected, "{name}: {signed} and {answered}");
+        }
+    }
+
+    #[test]
+    fn an_answer_can_end_a_signed_token() {
+        for answer in [
+            json!({"active": false}),
+            json!({"active": "false"}),
+            json!({"sub": "other"}),
+            json!({"iss": "https://a.test/other"}),
+            json!({"token_type": "refresh_token"}),
+            json!({"token_type": "DPoP"}),
+        ] {
+            assert_eq!(merged(Some(json!({"sub": "s"})), answer.clone()), None, "{answer}");
+        }
+    }
+
+    #[test]
+    fn an_opaque_token_needs_a_type_or_an_audience() {
+        for (answer, passes) in [
+            (json!({"token_type": "ACCESS_TOKEN"}), true),
+            (json!({"aud": "reana"}), true),
+            (json!({"aud": []}), false),
+            (json!({"token_type": "JWT"}), false),
+            (json!({}), false),
+        ] {
+            assert_eq!(merged(None, answer.clone()).is_some(), passes, "{answer}");
+        }
+    }
+
+    #[test]
+    fn email_verified_stays_with_its_own_address() {
+        let verified = |email| json!({"email": email, "email_verified": true});
+        for (signed, answer, expected) in [
+            (verified("a"), json!({"email": "b"}), verified("a")),
+            (json!({"email": "a"}), verified("b"), verified("b")),
+            (json!({"email": "a"}), json!({"email_verified": true}), json!({"email": "a"})),
+            (json!({"email_verified": true}), json!({"email": "b"}), json!({"email": "b"})),
+        ] {
+            assert_eq!(merged(Some(signed), answer), Some(expected));
         }
     }
 }

@@ -112,3 +112,52 @@ impl<'a> Entitlement<'a> {
         text
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(all: &[&str]) -> Names {
+        all.iter().map(|&name| name.into()).collect()
+    }
+
+    #[test]
+    fn a_list_keeps_its_order_and_each_name_once() {
+        let list = names(&["c", "a", "", "c", "b"]);
+        assert_eq!(list.join(" "), "c a b");
+        assert_eq!(["a", "b", "c", "", "d"].map(|n| list.has(n)), [true, true, true, false, false]);
+    }
+
+    #[test]
+    fn groups_are_compared_in_one_spelling() {
+        for (spelt, plain) in [
+            ("/escape/x", "escape/x"),
+            ("c#", "c#"),
+            ("urn:geant:example.org:group:a#aai.example.org", "urn:geant:example.org:group:a"),
+            ("urn:geant:example.org:res:reana#aai.example.org", "urn:geant:example.org:res:reana"),
+            ("URN:GEANT:Example.org:group:Ab", "urn:geant:example.org:group:Ab"),
+            ("urn:geant:example.org:group:a%3ab%zz%é", "urn:geant:example.org:group:a%3Ab%zz%é"),
+            ("urn:Other#a:group:b", "urn:Other#a:group:b"),
+        ] {
+            assert_eq!(plain_group(spelt), plain);
+        }
+    }
+
+    #[test]
+    fn a_role_implies_membership_of_an_aarc_group_alone() {
+        for (value, groups) in [
+            ("urn:x:y:group:a:role=r#z", "urn:x:y:group:a:role=r urn:x:y:group:a"),
+            ("a:role=r", "a:role=r"),
+        ] {
+            assert_eq!(Vec::from_iter(memberships(value)).join(" "), groups);
+        }
+    }
+
+    #[test]
+    fn a_token_is_silent_on_a_kind_of_entitlement_that_it_lacks() {
+        let wanted = ["urn:x:y:res:reana".to_owned()];
+        for (held, silent) in [("plain", true), ("urn:x:y:group:a", true), ("urn:x:y:res:a", false)] {
+            assert_eq!(is_silent_on(&Some(names(&[held])), &wanted), silent, "{held}");
+        }
+    }
+}

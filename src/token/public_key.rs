@@ -166,3 +166,50 @@ fn parse<'a>(key: &[u8], schemes: impl IntoIterator<Item = &'a Scheme>) -> Optio
     let parsed = |&(name, scheme): &Scheme| Some((name, ParsedPublicKey::new(scheme, key).ok()?));
     Some(Vec::from_iter(schemes.into_iter().filter_map(parsed))).filter(|all| !all.is_empty())
 }
+
+#[cfg(test)]
+mod tests {
+    use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+    use serde_json::json;
+
+    use super::*;
+
+    /// The key with these members changed, as the fingerprint or as why it is unusable.
+    fn changed(members: &Value) -> Result<Digest, String> {
+        let mut jwk = json!({"kty": "RSA", "n": URL_SAFE_NO_PAD.encode([0xfb; 256]), "e": "AQAB"});
+        jwk.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
+        PublicKey::from_jwk(&jwk).map(|key| key.fingerprint).map_err(|why| why.to_string())
+    }
+
+    #[test]
+    fn every_spelling_gives_the_same_key() {
+        let usual = changed(&json!({})).unwrap();
+        for members in [
+            json!({"n": URL_SAFE_NO_PAD.encode([&[0][..], &[0xfb; 256]].concat())}),
+            json!({"n": STANDARD.encode([0xfb; 256]) + "\n"}),
+            json!({"e": "AAEAAQ=="}),
+            json!({"kty": "rsa", "alg": "RSA"}),
+            json!({"alg": "", "use": "", "kid": null, "key_ops": []}),
+            json!({"use": "SIG", "key_ops": "sign"}),
+        ] {
+            assert!(changed(&members) == Ok(usual), "{members}");
+        }
+    }
+
+    #[test]
+    fn an_unusable_key_says_why() {
+        for (members, why) in [
+            (json!({"n": URL_SAFE_NO_PAD.encode([0xfb; 128])}), "1024 bits"),
+            (json!({"n": URL_SAFE_NO_PAD.encode([[0; 128], [0xfb; 128]].concat())}), "1024 bits"),
+            (json!({"n": "!"}), "not base64"),
+            (json!({"use": "enc"}), "not for signatures"),
+            (json!({"use": 5}), "not for signatures"),
+            (json!({"alg": "ES256"}), "cannot serve"),
+            (json!({"kty": "oct"}), "type"),
+            (json!({"kty": "EC", "crv": "P-521", "x": "AQ", "y": "AQ"}), "P-521"),
+            (json!({"kty": "EC", "crv": "P-256", "x": "AQ", "y": "AQ"}), "no point"),
+        ] {
+            assert!(changed(&members).is_err_and(|said| said.contains(why)), "{members}");
+        }
+    }
+}
