@@ -40,7 +40,7 @@ use self::userinfo::Userinfo;
 use self::verified::Unconfirmed;
 pub use self::verified::VerifiedToken;
 use crate::config::{Config, IssuerConfig};
-use crate::decision::Refusal;
+use crate::decision::{Code, Refusal};
 use crate::secret::{Digest, Secret};
 use crate::telemetry::{METRICS, steps};
 use crate::text::Shown;
@@ -129,6 +129,27 @@ impl Verifier {
             Err(refusal) if refusal.code.status() == 401 => Ok(token.attributes.clone()),
             other => other,
         }
+    }
+
+    /// Like [`Self::complete`], for a newcomer's email. Userinfo also refuses a program's
+    /// exchanged token, which looks like a user's, so the message speaks to both.
+    pub async fn complete_email(
+        &self,
+        token: &Arc<VerifiedToken>,
+        raw: &str,
+    ) -> Result<Arc<Attributes>, Refusal> {
+        let code = match token.attributes.email {
+            Some(_) => Code::EmailNotVerified,
+            None => Code::EmailRequired,
+        };
+        self.complete(token, raw).await.map_err(|refusal| match refusal.code.status() {
+            401 => code.because(
+                "A REANA account needs a verified email address. Your token has none, and its \
+                 issuer's userinfo endpoint does not accept it. Log in again, or if it is a \
+                 program's token, ask your REANA administrator to map it.",
+            ),
+            _ => refusal,
+        })
     }
 
     /// Whether the token was found good a moment ago.

@@ -93,7 +93,9 @@ async fn issuer(config: &IssuerConfig, provider: &Provider) -> anyhow::Result<St
         }
         Some(error) => bail!(error),
         None => {
-            Ok(format!("usable keys: {}", keys.current().map_or(0, |fetched| fetched.keys.len())))
+            let count = keys.current().map_or(0, |fetched| fetched.keys.len());
+            let remarks = keys.current().map(|fetched| fetched.keys.remarks()).unwrap_or_default();
+            Ok(format!("usable keys: {count}{remarks}"))
         }
     }
 }

@@ -279,7 +279,7 @@ impl Case<'_> {
         Newcomer::may_come(token)?;
         let mut attributes = token.attributes.clone();
         if attributes.trusted_email(&token.issuer.config).is_none() {
-            attributes = self.ask_issuer(self.engine.verifier.complete(token, raw)).await?;
+            attributes = self.ask_issuer(self.engine.verifier.complete_email(token, raw)).await?;
         }
         let newcomer = Newcomer::new(token, &attributes, &self.engine.config)?;
         let email = newcomer.person.email.clone();

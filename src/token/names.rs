@@ -156,7 +156,8 @@ mod tests {
     #[test]
     fn a_token_is_silent_on_a_kind_of_entitlement_that_it_lacks() {
         let wanted = ["urn:x:y:res:reana".to_owned()];
-        for (held, silent) in [("plain", true), ("urn:x:y:group:a", true), ("urn:x:y:res:a", false)] {
+        for (held, silent) in [("plain", true), ("urn:x:y:group:a", true), ("urn:x:y:res:a", false)]
+        {
             assert_eq!(is_silent_on(&Some(names(&[held])), &wanted), silent, "{held}");
         }
     }
