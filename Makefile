@@ -1,8 +1,10 @@
 # REANA_AUTHZ_TOOLS  where the pinned tools are installed
 # REANA_AUTHZ_BIN    a binary to run instead of building one
 # PYTEST_ARGS        for example "-k envoy -x"
+# TEST_WORKERS         how many black-box tests run at once; 0 for a plain pytest
 REANA_AUTHZ_TOOLS ?= $(CURDIR)/.tools
 export REANA_AUTHZ_TOOLS
+TEST_WORKERS ?= 4
 
 VENV := $(REANA_AUTHZ_TOOLS)/venv/bin
 RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release/reana-authz
@@ -41,7 +43,7 @@ test-unit: ## Run the Rust tests
 test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db and Keycloak
 	@scripts/install-tools test
 	@echo $(TEST_TOOLS) | xargs -n 1 -P 4 scripts/install-tools
-	"$(VENV)/python" -m pytest $(PYTEST_ARGS)
+	"$(VENV)/python" -m pytest -n $(TEST_WORKERS) $(PYTEST_ARGS)
 
 bench: ## Measure decisions and the import, on a release build
 	@scripts/install-tools build test postgres reana-0.9
