@@ -72,6 +72,12 @@ enum Command {
 enum Db {
     /// Apply the migrations ahead of time
     Migrate,
+    /// Delete old audit events; no decision depends on them
+    Prune {
+        /// Their least age, such as 90d
+        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
+        older_than: std::time::Duration,
+    },
 }
 
 #[derive(Subcommand)]
@@ -125,6 +131,14 @@ impl Cli {
                 );
                 Ok(())
             }
+            Command::Db(Db::Prune { older_than }) => {
+                let age = chrono::TimeDelta::from_std(older_than).ok();
+                let before = age.and_then(|age| chrono::Utc::now().checked_sub_signed(age));
+                let before = before.unwrap_or_default().max(Default::default()).naive_utc();
+                let count = open_store(&config()?).await?.prune_events(before, &actor()).await?;
+                say!("Audit events deleted: {count}.");
+                Ok(())
+            }
             Command::Identities(command) => command.run(&config()?).await,
             Command::Researcher(command) => command.run().await,
             Command::Keys(command) => command.run(),
@@ -146,6 +160,14 @@ async fn open_store(config: &Config) -> anyhow::Result<Store> {
     let store = Store::new(&config.store, Store::COMMAND_PATIENCE)?;
     store.inspect().await?;
     store.migrate().await?;
+    Ok(store)
+}
+
+/// For a command that writes nothing: it applies no migration, and creates no file.
+async fn read_store(config: &Config) -> anyhow::Result<Store> {
+    let store = Store::or_scratch(&config.store, Store::COMMAND_PATIENCE).await?;
+    store.inspect().await?;
+    store.read_as_if_migrated().await?;
     Ok(store)
 }
 

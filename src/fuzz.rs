@@ -38,6 +38,8 @@ pub fn csv(data: &[u8]) {
         issuer: "https://a.test".into(),
         subject: person.subject.clone(),
         source: String::new(),
+        service_account: false,
+        self_service_at: None,
     };
     let (mappings, mut exported) = (Vec::from_iter(listed.iter().map(mapping)), Vec::new());
     csv::write(&mappings, &mut exported).expect("memory takes any write");

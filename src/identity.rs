@@ -64,19 +64,30 @@ pub struct Account {
     pub revoked_until: Option<i64>,
     /// REANA's active tokens for this user, newest first. There should be at most one.
     pub tokens: Vec<ReanaToken>,
+    /// The identities that an operator has mapped as clients.
+    pub service_accounts: Vec<Identity>,
 }
 
 #[derive(Debug)]
 pub struct ReanaToken {
     pub sealed: Secret,
-    pub created: i64,
+    /// By `tokens revoke --user`.
+    pub revoked: bool,
 }
 
 impl Account {
     /// Stands in for an account that is yet to be made.
     pub fn foreseen(email: String) -> Self {
         let id = UserId(Uuid::max());
-        Self { id, email, blocked: false, banned: false, revoked_until: None, tokens: Vec::new() }
+        Self {
+            id,
+            email,
+            blocked: false,
+            banned: false,
+            revoked_until: None,
+            tokens: Vec::new(),
+            service_accounts: Vec::new(),
+        }
     }
 
     pub fn is_cut_off(&self) -> bool {

@@ -11,7 +11,9 @@ mod identities;
 mod legacy;
 mod migrate;
 mod provision;
+mod revoked_ids;
 mod schema;
+mod self_service;
 mod tx;
 
 use std::str::FromStr;
@@ -26,12 +28,15 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 
 pub use self::accounts::{Found, Key};
 pub use self::bulk::Snapshot;
-pub use self::changes::{Changed, OwnCursor, ReanaCursor};
-pub use self::cutoffs::{Block, RevokedTokens};
-pub use self::identities::{Linking, Mapping};
+pub use self::changes::{Changed, OwnCursor, ReanaCursor, Revocations};
+pub use self::cutoffs::Block;
+pub use self::identities::Mapping;
 pub use self::legacy::Use;
+pub use self::migrate::TooOld;
 pub use self::provision::Prospect;
-pub use self::schema::Schema;
+pub use self::revoked_ids::RevokedIds;
+pub use self::schema::{Schema, Standby};
+pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink};
 use self::tx::{Pool, Tx};
 use crate::config::{Config, Database, StoreConfig};
 use crate::flights::lock;
@@ -43,6 +48,10 @@ pub struct Store {
     /// The longest that one statement may take.
     patience: Duration,
     schema: Mutex<Schema>,
+    /// What goes before each query; see [`Store::read_as_if_migrated`].
+    stand_ins: Mutex<String>,
+    /// Holds the file of [`Store::or_scratch`].
+    _scratch: Option<tempfile::TempDir>,
     /// Writers take turns in the database anyway. Queueing here keeps them from using up the pool.
     writer: tokio::sync::Mutex<()>,
 }
@@ -85,13 +94,29 @@ impl Store {
                 (Pool::Postgres(pool(config).connect_lazy_with(options)), place)
             }
         };
-        Ok(Self { pool, place, patience, schema: Mutex::default(), writer: Default::default() })
+        let (schema, stand_ins, writer) = Default::default();
+        Ok(Self { pool, place, patience, schema, stand_ins, writer, _scratch: None })
+    }
+
+    /// The store; or, if that is a file which `serve` has yet to create, an empty one elsewhere.
+    pub async fn or_scratch(config: &StoreConfig, patience: Duration) -> anyhow::Result<Self> {
+        let is_blank =
+            |path: &std::path::Path| path.metadata().map_or(!path.exists(), |f| f.len() == 0);
+        if !matches!(&config.database, Database::Sqlite(path) if is_blank(path)) {
+            return Self::new(config, patience);
+        }
+        let folder = tempfile::tempdir()?;
+        let database = Database::Sqlite(folder.path().join("empty.db"));
+        let empty = Self::new(&StoreConfig { database, ..config.clone() }, patience)?;
+        empty.migrate().await?;
+        Ok(Self { _scratch: Some(folder), ..empty })
     }
 
     /// Learns what the database holds, checks the settings against it, and only then applies the
     /// migrations.
     pub async fn prepare(&self, config: &Config) -> anyhow::Result<()> {
         self.inspect().await?;
+        self.ensure_primary().await?;
         self.check_legacy(config).await?;
         self.migrate().await.map(drop)
     }
@@ -109,14 +134,15 @@ impl Store {
     }
 
     async fn read(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
-        Tx::begin(self, operation, None).await
+        Tx::begin(self, operation, None, self.patience).await
     }
 
     /// Only one such transaction runs at a time, over all replicas. So a check holds until the
     /// write that relies on it, and audit events become visible in the order of their ids.
     async fn write(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
         let turn = tokio::time::timeout(self.patience, self.writer.lock()).await;
-        Tx::begin(self, operation, Some(turn.context("too many writes are waiting")?)).await
+        let turn = turn.context("too many writes are waiting")?;
+        Tx::begin(self, operation, Some(turn), self.patience).await
     }
 }
 
@@ -128,6 +154,7 @@ pub fn is_outage(error: &anyhow::Error) -> bool {
         Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {
             code == "5" || code.len() == 5 && ["08", "53", "57"].contains(&&code[..2])
         }),
-        _ => error.is::<tokio::time::error::Elapsed>(),
+        // A standby may be promoted.
+        _ => error.is::<tokio::time::error::Elapsed>() || error.is::<Standby>(),
     }
 }

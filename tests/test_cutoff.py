@@ -37,7 +37,9 @@ class Pair:
             legacy = {"legacy": {"tokens": "accept", "gitlab": "accept"}}
         if kind == "pgbouncer":
             self.store.url = parts.enter_context(pgbouncer(self.store.database))
-        issuers = trusting(self.iam, name="iam"), trusting(self.sso, name="sso")
+        issuers = [
+ trusting(self.iam, name="iam", leeway="2s"),
+ trusting(self.sso, name="sso")]
         config = on(self.store, *issuers, **legacy)
         env = {"REANA_SECRET_KEY": SECRET_KEY}
         self.stack = parts.enter_context(Stack(directory, config, replicas=2, env=env))
@@ -151,7 +153,9 @@ def test_revoking_a_users_tokens_spares_later_ones(pair, subject):
     unseen = pair.iam.token(sub=subject)
     pair.warm(dated, undated)
     pair.run("tokens", "revoke", "--user", email_of(subject))
+    revoked_at = int(time.time())
     pair.expect(REVOKED, dated, undated, unseen)
+    wait_until(lambda: time.time() > revoked_at + 1, "the next second")
     later = pair.iam.token(sub=subject, iat=int(time.time()) + 2)
     assert pair.answers(later) == {ALLOWED}
     assert pair.events(subject)[-1][0] == "revoke_user"

@@ -6,6 +6,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::output::{causes, say};
 use crate::config::{Config, Database, IssuerConfig};
+use crate::decision::Request;
 use crate::secret::Secret;
 use crate::store::{self, Store};
 use crate::token::Provider;
@@ -28,8 +29,23 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         let name = if *kind == "peer" { &*entry.name } else { &*entry.issuer };
         failures += report(&format!("{kind} {name}"), finding);
     }
+    if sign_up_opens_accounts(config) {
+        say!(
+            "warn  sign-up: where REANA confirms no emails, anyone can register the email of a \
+             provisioned user and get that account. Add a [[routes]] entry with \
+             path = \"/api/register\" and access = \"deny\""
+        );
+    }
     ensure!(failures == 0, "checks failed: {failures}");
     Ok(())
+}
+
+fn sign_up_opens_accounts(config: &Config) -> bool {
+    let mut issuers = config.issuers.iter().chain(config.peers().map(|peer| &peer.incoming));
+    let sign_up = Request { method: "POST", target: "/api/register", ..Request::default() };
+    config.legacy.pass_sessions
+        && issuers.any(|issuer| issuer.provision)
+        && !sign_up.is_denied_by(config)
 }
 
 fn report(subject: &str, result: anyhow::Result<String>) -> usize {
@@ -57,6 +73,7 @@ async fn database(config: &Config) -> anyhow::Result<String> {
         }
         inspected => inspected?,
     };
+    store.ensure_primary().await?;
     let kind = match (store.is_embedded(), schema.idp_columns) {
         (true, _) => "embedded",
         (false, false) => "REANA 0.9's schema",

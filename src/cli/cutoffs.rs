@@ -5,16 +5,17 @@ use clap::{ArgGroup, Subcommand};
 
 use super::identities::configured;
 use super::output::{self, say};
-use super::{actor, open_store};
+use super::{actor, open_store, read_store};
 use crate::config::{Config, Switch, UpstreamMode};
-use crate::store::Block;
+use crate::identity::UserId;
+use crate::store::{Block, EndedLink, Store};
 use crate::text::Shown;
 
 #[derive(Subcommand)]
 pub enum Users {
     /// Refuse a user, whatever the credential
     Block {
-        /// The email of the REANA user
+        /// The email or the id of the REANA user
         #[arg(required_unless_present = "revoked_in_reana")]
         email: Option<String>,
         /// A note for the audit record
@@ -26,7 +27,7 @@ pub enum Users {
     },
     /// Lift a block
     Unblock {
-        /// The email of the REANA user
+        /// The email or the id of the REANA user
         email: String,
     },
     /// List the blocked users
@@ -48,21 +49,28 @@ pub enum Tokens {
         /// Its issuer, if there are several
         #[arg(long, conflicts_with = "user")]
         issuer: Option<String>,
-        /// The email of the REANA user
+        /// The email or the id of the REANA user
         #[arg(long, alias = "email", value_name = "EMAIL")]
         user: Option<String>,
+        /// Keep the links that were made with the user's tokens
+        #[arg(long, requires = "user")]
+        keep_links: bool,
     },
 }
 
 impl Users {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
-        let store = open_store(config).await?;
+        let store = match self {
+            Self::Blocked { .. } => read_store(config).await?,
+            _ => open_store(config).await?,
+        };
         match self {
             Self::Block { email: Some(email), reason, .. } => {
                 let was =
                     store.set_blocked(email.trim(), true, reason.as_deref(), &actor()).await?;
                 let state = if was.blocked { "was already" } else { "is now" };
                 say!("{} {state} blocked.", Shown(&was.email));
+                name_self_made_links(&store, was.id).await?;
                 if config.legacy.pass_sessions {
                     say!("A browser session still passes: revoke the user's token in REANA too.");
                 }
@@ -96,11 +104,19 @@ impl Users {
 
 impl Tokens {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
-        let Self::Revoke { jti, issuer, user } = self;
+        let Self::Revoke { jti, issuer, user, keep_links } = self;
         if let Some(email) = user {
-            open_store(config).await?.revoke_user(email.trim(), &actor()).await?;
-            say!("The tokens issued to {} so far are revoked. New ones will work.", Shown(&email));
-            return Ok(());
+            let store = open_store(config).await?;
+            let (account, ended) = store.revoke_user(email.trim(), keep_links, &actor()).await?;
+            let leeway = config.issuers.iter().map(|issuer| issuer.leeway.as_secs()).max();
+            say!(
+                "The tokens issued to {} so far are revoked. Those issued more than {} seconds \
+                 from now (`leeway`) will work.",
+                Shown(&account.email),
+                leeway.unwrap_or(0)
+            );
+            name_ended_links(&ended);
+            return name_self_made_links(&store, account.id).await;
         }
         let issuer = match (issuer, config.issuers.as_slice()) {
             (Some(issuer), _) => configured(config, &issuer)?,
@@ -114,11 +130,42 @@ impl Tokens {
         let jti = jti.as_deref().unwrap_or_default().trim();
         ensure!(!jti.is_empty(), "--jti is empty");
         ensure!(!crate::token::is_jwt(jti), "give the token's `jti` claim, not the token itself");
-        open_store(config).await?.revoke_token(&issuer.issuer, jti, &actor()).await?;
+        let ended = open_store(config).await?.revoke_token(&issuer.issuer, jti, &actor()).await?;
         say!("The token {} of {} is revoked.", Shown(jti), issuer.issuer);
+        name_ended_links(&ended);
         warn_of_bridge(config);
         Ok(())
     }
+}
+
+fn name_ended_links(ended: &[EndedLink]) {
+    if !ended.is_empty() {
+        say!("These self-made links ended with the tokens that made them:");
+        let row = |link: &EndedLink| {
+            [
+                link.user.to_string(),
+                link.identity.issuer.to_string(),
+                link.identity.subject.to_string(),
+            ]
+        };
+        output::table(["USER ID", "ISSUER", "SUBJECT"], ended.iter().map(row));
+        say!("If one is the owner's, `reana-authz identities add` restores it.");
+    }
+}
+
+/// Any of them may have been made by whoever held one of the user's tokens.
+async fn name_self_made_links(store: &Store, user: UserId) -> anyhow::Result<()> {
+    let rows = store.identities(Some(user)).await?.into_iter().filter_map(|mapping| {
+        let at = chrono::DateTime::from_timestamp(mapping.self_service_at?, 0)?;
+        Some([mapping.issuer, mapping.subject, at.format("%F %R").to_string()])
+    });
+    let mut rows = rows.peekable();
+    if rows.peek().is_some() {
+        say!("The account has these self-made links:");
+        output::table(["ISSUER", "SUBJECT", "LINKED (UTC)"], rows);
+        say!("If one is not the owner's, remove it with `reana-authz identities remove`.");
+    }
+    Ok(())
 }
 
 /// Under the bridge, whoever held a JWT could read the user's REANA token at /api/you.

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::output::{self, say};
 use super::{Refused, read_hidden};
-use crate::config::{Config, Database};
+use crate::config::Config;
 use crate::decision::{Decision, Effects, Engine, Permit, Refusal, Request};
 use crate::identity::Directory;
 use crate::server::forward_auth;
@@ -61,14 +61,6 @@ impl Explain {
             ..Request::default()
         };
 
-        // A store that `serve` has yet to create is as good as an empty one elsewhere.
-        let mut scratch = None;
-        if let Database::Sqlite(path) = &mut config.store.database
-            && !path.exists()
-        {
-            *path = scratch.insert(tempfile::tempdir()?).path().join("empty.db");
-            Store::new(&config.store, PATIENCE)?.migrate().await?;
-        }
         config.timeout = PATIENCE;
         let door = config.forward_auth;
         let mut decision = decide(config, &request).await?;
@@ -118,7 +110,8 @@ impl Explain {
 }
 
 async fn decide(config: Config, request: &Request<'_>) -> anyhow::Result<Decision> {
-    let directory = Arc::new(Directory::new(Store::new(&config.store, PATIENCE)?, &config));
+    let store = Store::or_scratch(&config.store, PATIENCE).await?;
+    let directory = Arc::new(Directory::new(store, &config));
     let open = async {
         directory.store.inspect().await?;
         directory.store.check_legacy(&config).await?;

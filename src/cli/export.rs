@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::identities::stored;
 use super::output::Report;
-use super::{actor, open_store};
+use super::{actor, open_store, read_store};
 use crate::config::Config;
 use crate::import::csv;
 use crate::import::export::{self, Status};
@@ -34,7 +34,7 @@ pub struct Export {
 
 impl Export {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
-        let store = open_store(config).await?;
+        let store = if self.apply { open_store(config).await? } else { read_store(config).await? };
         let issuer = self.issuer.as_deref().map(|issuer| stored(config, issuer));
         let mut mappings = store.identities(None).await?;
         if let Some(issuer) = &issuer {

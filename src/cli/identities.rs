@@ -8,7 +8,7 @@ use clap::Subcommand;
 use super::export::Export;
 use super::import::Import;
 use super::output::{self, say};
-use super::{actor, open_store};
+use super::{actor, open_store, read_store};
 use crate::config::{Config, IssuerConfig};
 use crate::identity::Identity;
 use crate::store::Mapping;
@@ -18,7 +18,7 @@ use crate::text::{self, Shown};
 pub enum Command {
     /// Map an identity to the user with an email; an embedded store creates the user if need be
     Add {
-        /// The email of the REANA user
+        /// The email or the id of the REANA user
         #[arg(long)]
         email: String,
         /// The issuer, by its URL, an alias or its name
@@ -27,6 +27,9 @@ pub enum Command {
         /// The `sub` of the user's tokens
         #[arg(long)]
         subject: String,
+        /// It is a client, and is spared the groups and roles that its issuer requires
+        #[arg(long)]
+        service_account: bool,
     },
     /// List the mappings
     List {
@@ -58,29 +61,39 @@ pub enum Command {
 impl Command {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
         match self {
-            Self::Add { email, issuer, subject } => {
+            Self::Add { email, issuer, subject, service_account } => {
                 let identity =
                     Identity::new(configured(config, &issuer)?.issuer.clone(), subject.trim())?;
                 let (store, email) = (open_store(config).await?, email.trim());
-                let (user, added) = store.add_identity(email, &identity, &actor()).await?;
+                let (user, added) =
+                    store.add_identity(email, &identity, service_account, &actor()).await?;
+                let kind = if service_account { " as a service account" } else { "" };
                 let state = if added { "is now" } else { "was already" };
-                say!("{} {state} mapped to {} ({user}).", Shown(&subject), Shown(email));
+                say!("{} {state} mapped to {} ({user}){kind}.", Shown(&subject), Shown(email));
             }
             Self::List { email, issuer, json } => {
                 let (email, issuer) = (
-                    email.map(|email| email.to_lowercase()),
+                    email.map(|email| text::fold_email(email.trim())),
                     issuer.map(|issuer| stored(config, &issuer)),
                 );
-                let mut mappings = open_store(config).await?.identities(None).await?;
+                let mut mappings = read_store(config).await?.identities(None).await?;
                 mappings.retain(|mapping| {
-                    email.as_ref().is_none_or(|email| mapping.email.to_lowercase() == *email)
-                        && issuer.as_ref().is_none_or(|issuer| mapping.issuer == **issuer)
+                    email.as_ref().is_none_or(|email| {
+                        [text::fold_email(&mapping.email), mapping.user_id.to_string()]
+                            .contains(email)
+                    }) && issuer.as_ref().is_none_or(|issuer| mapping.issuer == **issuer)
                 });
                 if json {
                     return output::json(&mappings);
                 }
-                let row =
-                    |m: Mapping| [m.email, m.issuer, m.subject, m.user_id.to_string(), m.source];
+                let row = |m: Mapping| {
+                    let source = match m.self_service_at {
+                        _ if m.service_account => format!("{} (service account)", m.source),
+                        Some(_) => format!("{} (self-service)", m.source),
+                        None => m.source,
+                    };
+                    [m.email, m.issuer, m.subject, m.user_id.to_string(), source]
+                };
                 let header = ["EMAIL", "ISSUER", "SUBJECT", "USER ID", "SOURCE"];
                 output::table(header, mappings.into_iter().map(row));
             }

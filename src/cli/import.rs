@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::identities::configured;
 use super::output::{Report, say};
-use super::{actor, open_store, secret_from};
+use super::{actor, open_store, read_store, secret_from};
 use crate::config::{Config, IssuerConfig};
 use crate::http::{Client, SafeUrl};
 use crate::identity::Identity;
@@ -71,7 +71,7 @@ pub struct Import {
 impl Import {
     pub async fn run(self, config: &Config) -> anyhow::Result<()> {
         let issuer = configured(config, &self.issuer)?;
-        let store = open_store(config).await?;
+        let store = if self.apply { open_store(config).await? } else { read_store(config).await? };
         let listed = self.listed(issuer, &store).await?;
         let snapshot = store.snapshot(self.apply).await?;
         let rows = import::plan(listed, issuer, &snapshot);

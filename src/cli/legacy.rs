@@ -6,8 +6,8 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use serde_json::json;
 
-use super::open_store;
 use super::output::{self, say};
+use super::read_store;
 use crate::config::Config;
 use crate::decision::Auth;
 use crate::identity::{Account, UserId};
@@ -25,7 +25,7 @@ struct Row<'a> {
 }
 
 pub async fn report(config: &Config, as_json: bool) -> anyhow::Result<()> {
-    let store = open_store(config).await?;
+    let store = read_store(config).await?;
     let (summary, uses) = (store.census().await?, store.uses().await?);
     let snapshot = store.snapshot(false).await?;
     let mut identities: HashMap<UserId, usize> = HashMap::new();

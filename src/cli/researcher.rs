@@ -216,7 +216,10 @@ pub fn show_account(account: &Value) {
     if let Some(end) = time(&account["expires_at"]) {
         say!("{:<11}{end}", "Token ends");
     }
-    for identity in account["identities"].as_array().into_iter().flatten() {
+    // An older server gives only `identities`.
+    for identity in
+        account["links"].as_array().or(account["identities"].as_array()).into_iter().flatten()
+    {
         let (subject, issuer) = (shown(&identity["subject"]), shown(&identity["issuer"]));
         let how = match (identity["linked_by"] == "self-service", time(&identity["linked_at"])) {
             (true, Some(at)) => format!(" (self-service link, {at})"),

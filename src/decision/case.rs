@@ -86,6 +86,13 @@ impl Bearer {
     }
 }
 
+impl Request<'_> {
+    /// Whether a route rule refuses it, whoever sends it.
+    pub fn is_denied_by(&self, config: &crate::config::Config) -> bool {
+        super::routes::Rule::of(self, config).is_err()
+    }
+}
+
 impl Case<'_> {
     pub(super) fn credential<'r>(
         &self,
@@ -109,12 +116,7 @@ impl Case<'_> {
         }
         let bearer = self.bearer(raw, wanted).await?;
         let token = &bearer.token;
-        let directory = &self.engine.directory;
-        let known = match directory.recall(&token.account) {
-            None => self.ask_store(directory.find(&token.identity, &token.account)).await?,
-            recalled => recalled,
-        };
-        let account = match known {
+        let account = match self.account_of(token).await? {
             Some(account) => account,
             None => Box::pin(self.first_sight(token, raw)).await.inspect_err(|_| {
                 steps::note("user", false, || {
@@ -122,11 +124,33 @@ impl Case<'_> {
                 });
             })?,
         };
-        self.check_standing(&account, token.issued_at)?;
+        self.check_standing(&account, Some(token))?;
         if bearer.auth() == Auth::Peer && account.id.is_admin() {
             return Err(Code::PeerNotAllowed.because("No peer may act as the administrator."));
         }
         Ok(Caller { account, auth: bearer.auth(), bearer: Some(bearer) })
+    }
+
+    pub(super) async fn account_of(
+        &self,
+        token: &VerifiedToken,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let directory = &self.engine.directory;
+        match directory.recall(&token.account) {
+            None => self.ask_store(directory.find(&token.identity, &token.account)).await,
+            recalled => Ok(recalled),
+        }
+    }
+
+    /// Whether an operator has mapped the token's subject with `--service-account`.
+    async fn is_mapped_client(&self, token: &VerifiedToken) -> Result<bool, Refusal> {
+        match self.account_of(token).await {
+            Ok(account) => {
+                Ok(account.is_some_and(|a| a.service_accounts.contains(&token.identity)))
+            }
+            Err(refusal) if token.is_service_account => Err(refusal),
+            Err(_) => Ok(false),
+        }
     }
 
     /// Whether a token is an identity provider's, and not one of REANA's own. Those never expire,
@@ -180,7 +204,16 @@ impl Case<'_> {
             steps::note("policy", false, || "the token's `jti` is revoked".into());
             return Err(revoked());
         }
-        let all = || [&token.issuer.config.require].into_iter().chain(wanted.iter().copied());
+        let mut of_issuer = Cow::Borrowed(&token.issuer.config.require);
+        if of_issuer.check(&token.attributes).is_err()
+            && token.actor().is_none()
+            && self.is_mapped_client(&token).await?
+        {
+            // Clients are in no group.
+            let spared = of_issuer.to_mut();
+            (spared.groups, spared.roles) = Default::default();
+        }
+        let all = || [&*of_issuer].into_iter().chain(wanted.iter().copied());
         let check = |has: &Attributes| all().try_for_each(|wanted| wanted.check(has));
         let mut attributes = token.attributes.clone();
         if check(&attributes).is_err_and(|unmet| unmet.ask_userinfo) {
@@ -200,7 +233,7 @@ impl Case<'_> {
                  access, then log in again."
             ))
         })?;
-        Ok(Bearer { token, attributes })
+        Ok(Bearer { token: token.clone(), attributes })
     }
 
     /// The owner of one of REANA's own tokens.
@@ -225,12 +258,19 @@ impl Case<'_> {
             let why = format!("REANA's own tokens stopped working on {}.", sunset.date_naive());
             return Err(refuse(Code::LegacyTokenRetired, &why));
         }
-        let unknown = || refuse(Code::InvalidToken, "The access token is not valid.");
+        let unknown = || match auth {
+            Auth::Gitlab => Code::InvalidToken.because(
+                "The webhook's secret (X-Gitlab-Token) is not a user's current REANA token. \
+                 Connect the GitLab project to REANA again.",
+            ),
+            _ => refuse(Code::InvalidToken, "The access token is not valid."),
+        };
         let sealed = self.sealed(raw).ok_or_else(unknown)?;
         let account = self.ask_store(self.engine.directory.find_legacy(&sealed)).await?;
         let account = account.ok_or_else(unknown)?;
         let active = account.tokens.iter().find(|token| token.sealed == sealed);
-        self.check_standing(&account, Some(active.map_or(i64::MAX, |token| token.created)))?;
+        let revoked = active.is_some_and(|token| token.revoked);
+        self.judge_account(&account, revoked)?;
         active.ok_or_else(unknown)?;
         self.needs_no_claims(wanted)?;
         Ok(Caller { account, auth, bearer: None })
@@ -247,11 +287,21 @@ impl Case<'_> {
         )))
     }
 
-    fn check_standing(&mut self, account: &Account, issued_at: Option<i64>) -> Result<(), Refusal> {
+    pub(super) fn check_standing(
+        &mut self,
+        account: &Account,
+        token: Option<&VerifiedToken>,
+    ) -> Result<(), Refusal> {
+        let revoked = account.revoked_until.zip(token).is_some_and(|(until, token)| {
+            // The issuer's clock may be ahead, and a token without `iat` may be as old as any.
+            let leeway = token.issuer.config.leeway.as_secs() as i64;
+            token.issued_at.is_none_or(|at| at <= until + leeway)
+        });
+        self.judge_account(account, revoked)
+    }
+
+    fn judge_account(&mut self, account: &Account, is_revoked: bool) -> Result<(), Refusal> {
         self.seen.user_id = Some(account.id).filter(|_| !self.seen.pending);
-        // A token that does not say when it was issued may be as old as any.
-        let is_revoked =
-            account.revoked_until.is_some_and(|until| issued_at.is_none_or(|at| at <= until));
         steps::note("user", !account.is_cut_off() && !is_revoked, || match account {
             _ if self.seen.pending => format!("{} would be created or linked now", account.email),
             Account { blocked: true, .. } => format!("{} is blocked", account.email),
@@ -329,5 +379,5 @@ fn within<T>(
 }
 
 fn revoked() -> Refusal {
-    Code::TokenRevoked.because("The access token was revoked. Log in again to get a new one.")
+    Code::TokenRevoked.because("The access token was revoked. Log in again to get a new one. If you just did, wait a minute first.")
 }

@@ -18,7 +18,7 @@ use crate::decision::{Attempts, Effects, Refusal};
 use crate::flights::{Flights, lock};
 use crate::reana::TokenCipher;
 use crate::secret::Secret;
-use crate::store::{Found, Key, Linking, Mapping, Prospect, Store};
+use crate::store::{Found, Key, Linking, Mapping, NewLink, Prospect, Store};
 use crate::telemetry::METRICS;
 use crate::token::cache::ENTRY_OVERHEAD;
 
@@ -191,20 +191,20 @@ impl Directory {
         self.settle(identity.clone(), Effects::Allowed, grant).await?.found.account()
     }
 
-    pub async fn link(
-        self: &Arc<Self>,
-        identity: &Identity,
-        user: UserId,
-        actor: String,
-    ) -> Result<Linking, Refusal> {
+    pub async fn link(self: &Arc<Self>, link: NewLink) -> Result<Linking, Refusal> {
         self.ensure_up()?;
-        let (this, owned) = (self.clone(), identity.clone());
+        let (this, key) = (self.clone(), (link.token.identity.clone(), link.user));
         let link = async move {
-            let linking = this.store.link(&owned, user, &actor).await.map_err(unavailable)?;
-            this.cache.invalidate(&Key::Identity(owned));
+            let linking = this.store.link(&link).await.map_err(unavailable)?;
+            this.cache.invalidate(&Key::Identity(link.token.identity));
             Ok(linking)
         };
-        self.links.join((identity.clone(), user), link).await
+        self.links.join(key, link).await
+    }
+
+    pub async fn unlink(&self, user: UserId, identity: &Identity) -> Result<(), Refusal> {
+        self.ensure_up()?;
+        self.store.unlink(user, identity).await.map_err(unavailable)
     }
 
     pub async fn mappings(&self, user: UserId) -> Result<Vec<Mapping>, Refusal> {
@@ -296,7 +296,9 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
     };
     let held = match &entry.found {
         Found::One(account) => {
-            size_of::<Account>() + account.email.len() + 100 * account.tokens.len()
+            size_of::<Account>()
+                + account.email.len()
+                + 100 * (account.tokens.len() + account.service_accounts.len())
         }
         _ => entry.prospect.as_ref().map_or(0, |known| size_of::<Account>() + 2 * known.0.0.len()),
     };

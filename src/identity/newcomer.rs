@@ -1,9 +1,11 @@
 //! Who may be given an account at first sight.
 
+use std::sync::Arc;
+
 use anyhow::ensure;
 
 use super::Identity;
-use crate::config::{Config, Quota, UpstreamMode};
+use crate::config::{Config, IssuerConfig, Quota, UpstreamMode};
 use crate::decision::{Code, Refusal};
 use crate::reana::TokenCipher;
 use crate::text::Shown;
@@ -20,6 +22,9 @@ pub struct Newcomer {
     /// Absent if the issuer's users are only linked, not created.
     pub create: Option<Quota>,
     pub link_by_email: bool,
+    /// The issuers whose word on an address of this domain links nobody. An account that one of
+    /// them made may belong to somebody who only claimed the address.
+    pub untrusted_issuers: Vec<Arc<str>>,
     /// Present if a new user needs one of REANA's own tokens.
     pub cipher: Option<TokenCipher>,
 }
@@ -60,10 +65,14 @@ impl Newcomer {
             ));
         };
         if has.trusted_email(&token.issuer.config).is_none() {
-            return Err(Code::EmailNotVerified.because(
+            return Err(Code::EmailNotVerified.because(if has.email_verification_is_stated() {
                 "Your email address is not verified. Verify it at your identity provider, then \
-                 log in again.",
-            ));
+                 log in again."
+            } else {
+                "Your identity provider does not say whether your email address is verified \
+                 (`email_verified`). If it verifies all, your REANA administrator can set \
+                 `trust_emails`."
+            }));
         }
         let fit = |text: &Option<Box<str>>| {
             let text = text.as_deref().unwrap_or(&person.email);
@@ -72,13 +81,17 @@ impl Newcomer {
         let person = Person { name: fit(&has.name), username: fit(&has.username), ..person };
         let issuer = &token.issuer.config;
         let domain = person.email.rsplit('@').next().unwrap_or_default();
+        let links = |issuer: &IssuerConfig| {
+            issuer.link_by_email.iter().any(|known| known.eq_ignore_ascii_case(domain))
+        };
+        let untrusted = config.issuers.iter().filter(|issuer| !links(issuer));
         Ok(Self {
+            untrusted_issuers: untrusted.map(|issuer| issuer.issuer.clone()).collect(),
             identity: token.identity.clone(),
             actor: token.signature("first-sight"),
             create: issuer.provision.then_some(config.quota),
             // Beyond ASCII, different addresses can have the same lower case.
-            link_by_email: person.email.is_ascii()
-                && issuer.link_by_email.iter().any(|known| known.eq_ignore_ascii_case(domain)),
+            link_by_email: person.email.is_ascii() && links(issuer),
             cipher: config
                 .legacy
                 .cipher

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::freshness::Freshness;
-use crate::store::{OwnCursor, ReanaCursor, RevokedTokens, Store};
+use crate::store::{Changed, OwnCursor, ReanaCursor, Revocations, RevokedIds, Store, TooOld};
 use crate::telemetry::METRICS;
 use crate::token::VerifiedToken;
 
@@ -23,13 +24,17 @@ const REANA_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Watch {
     pub freshness: Freshness,
-    revoked: ArcSwap<RevokedTokens>,
+    revoked: ArcSwap<RevokedIds>,
     grace: Duration,
     origin: Instant,
     /// Until when, in milliseconds from `origin`, each kind of look vouches for the cache.
     own_until: AtomicU64,
     reana_until: AtomicU64,
     up: AtomicBool,
+    /// Set when our own events had to be read afresh. The database may then be a restored one,
+    /// whose transaction ids mean nothing to the cursor on REANA's tables.
+    reana_cursor_lost: AtomicBool,
+    incomplete_revocations: Notify,
 }
 
 #[derive(Default)]
@@ -48,6 +53,8 @@ impl Watch {
             own_until: AtomicU64::new(0),
             reana_until: AtomicU64::new(0),
             up: AtomicBool::new(false),
+            reana_cursor_lost: AtomicBool::new(false),
+            incomplete_revocations: Notify::new(),
         }
     }
 
@@ -63,15 +70,16 @@ impl Watch {
     }
 
     pub fn is_revoked(&self, token: &VerifiedToken) -> bool {
-        let revoked = self.revoked.load();
-        let (ids, id) = (revoked.get(&*token.identity.issuer), token.token_id.as_deref());
-        ids.zip(id).is_some_and(|(ids, id)| ids.contains(id))
+        let issuer = &token.identity.issuer;
+        (token.token_id.as_deref())
+            .is_some_and(|id| self.revoked.load().contains(issuer, id, token.issued_at))
     }
 
     pub async fn first_look(&self, store: &Store) -> anyhow::Result<Cursors> {
         let mut cursors = Cursors::default();
         self.look_at_reana(store, &mut cursors.reana).await?;
         self.look_at_own(store, &mut cursors.own).await?;
+        self.reana_cursor_lost.store(false, Relaxed);
         Ok(cursors)
     }
 
@@ -79,10 +87,12 @@ impl Watch {
         let own = async {
             loop {
                 sleep(OWN_INTERVAL).await;
-                if let Err(error) = self.look_at_own(store, &mut own).await
-                    && self.mark(false)
-                {
-                    tracing::error!(error = format!("{error:#}"), "the database is away");
+                let Err(error) = self.look_at_own(store, &mut own).await else { continue };
+                // Anything may happen to a database while nobody looks.
+                own = OwnCursor::default();
+                let outdated = error.is::<TooOld>() && self.own_until.swap(0, Relaxed) > 0;
+                if self.mark(false) || outdated {
+                    tracing::error!(error = format!("{error:#}"), "the database cannot be used");
                 }
             }
         };
@@ -90,6 +100,9 @@ impl Watch {
             let mut pause = REANA_INTERVAL;
             loop {
                 sleep(pause).await;
+                if self.reana_cursor_lost.swap(false, Relaxed) {
+                    reana = ReanaCursor::default();
+                }
                 let look = self.look_at_reana(store, &mut reana).await;
                 if let (Err(error), true) = (&look, self.is_up()) {
                     tracing::error!(error = format!("{error:#}"), "cannot read REANA's tables");
@@ -97,17 +110,34 @@ impl Watch {
                 pause = if look.is_ok() { REANA_INTERVAL } else { Duration::from_secs(1) };
             }
         };
-        tokio::join!(own, reana);
+        let revocations = async {
+            loop {
+                self.incomplete_revocations.notified().await;
+                while store.complete_revocations().await.is_err() {
+                    sleep(REANA_INTERVAL).await;
+                }
+            }
+        };
+        tokio::join!(own, reana, revocations);
     }
 
     async fn look_at_own(&self, store: &Store, cursor: &mut OwnCursor) -> anyhow::Result<()> {
         let began = Instant::now();
-        let changed = timeout(OWN_TIMEOUT, store.own_changes(cursor)).await;
-        let (changed, revoked) =
-            changed.with_context(|| format!("no answer from {}", store.place()))??;
-        self.freshness.note(&changed);
-        if let Some(revoked) = revoked {
-            self.revoked.store(revoked.into());
+        let changes = timeout(OWN_TIMEOUT, store.own_changes(cursor)).await;
+        let changes = changes.with_context(|| format!("no answer from {}", store.place()))??;
+        self.freshness.note(&changes.changed);
+        self.reana_cursor_lost.fetch_or(matches!(changes.changed, Changed::Everyone), Relaxed);
+        match changes.revocations {
+            Revocations::All(all) => self.revoked.store(all.into()),
+            Revocations::New(new) if new.is_empty() => {}
+            Revocations::New(new) => {
+                let mut all = RevokedIds::clone(&self.revoked.load());
+                new.iter().for_each(|detail| all.add(detail));
+                self.revoked.store(all.into());
+            }
+        }
+        if changes.incomplete_revocations {
+            self.incomplete_revocations.notify_one();
         }
         self.own_until.store(self.millis(began + self.grace), Relaxed);
         if self.mark(true) {

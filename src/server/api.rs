@@ -41,6 +41,7 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/api/authz/issuers", json(MethodFilter::GET, login::issuers))
         .route("/api/authz/whoami", json(MethodFilter::GET, account::whoami))
         .route("/api/authz/link", json(MethodFilter::POST, account::link))
+        .route("/api/authz/unlink", json(MethodFilter::POST, account::unlink))
         .route(TOKEN_PATH, json(MethodFilter::POST, exchange::token))
         .route("/api/authz/jwks", json(MethodFilter::GET, exchange::jwks))
         .route(

@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use chrono::NaiveDateTime;
-
 use super::Store;
 use super::tx::{Param, Tx};
 use crate::decision::{Code, Refusal};
 use crate::identity::{Account, Identity, ReanaToken, UserId};
 use crate::secret::Secret;
+use crate::text::fold_email;
 
 #[derive(Clone)]
 pub enum Found {
@@ -78,7 +77,7 @@ impl Tx<'_> {
         if !tokens.is_empty() && self.store.schema().tokens {
             let sql =
                 "SELECT (j.value->>0)::bigint, t.user_id FROM jsonb_array_elements($1::jsonb) j
-                       JOIN __reana.user_token t ON t.token = convert_to(j.value->>1, 'UTF8')";
+                       JOIN user_token t ON t.token = convert_to(j.value->>1, 'UTF8')";
             owners.extend(self.rows::<(i64, UserId)>(sql, &[Param::rows(tokens)?]).await?);
         }
         let accounts = self.accounts(owners.iter().map(|owner| owner.1).collect()).await?;
@@ -102,8 +101,7 @@ impl Tx<'_> {
 
     /// In the order of their emails.
     pub(super) async fn all_accounts(&mut self) -> anyhow::Result<Vec<Account>> {
-        let mut accounts =
-            Vec::from_iter(self.accounts_among("__reana.user_", &[]).await?.into_values());
+        let mut accounts = Vec::from_iter(self.accounts_among("user_", &[]).await?.into_values());
         accounts.sort_unstable_by(|a, b| a.email.cmp(&b.email));
         Ok(accounts)
     }
@@ -118,7 +116,7 @@ impl Tx<'_> {
         users.sort_unstable_by_key(|user| user.0);
         users.dedup();
         let table = "(SELECT id_, email FROM jsonb_array_elements($1::jsonb) j
-                      JOIN __reana.user_ ON id_ = (j.value->>0)::uuid)";
+                      JOIN user_ ON id_ = (j.value->>0)::uuid)";
         self.accounts_among(table, &[Param::rows(users.iter().map(|id| [id]))?]).await
     }
 
@@ -129,41 +127,44 @@ impl Tx<'_> {
     ) -> anyhow::Result<HashMap<UserId, Account>> {
         let sql = format!(
             "SELECT u.id_, u.email, c.blocked, c.revoked_until FROM {users} u
-             LEFT JOIN reana_authz.user_cutoffs c ON c.user_id = u.id_"
+             LEFT JOIN user_cutoffs c ON c.user_id = u.id_"
         );
         let account =
             |(id, email, blocked, revoked_until): (UserId, String, Option<bool>, Option<i64>)| {
                 let blocked = blocked.unwrap_or(false);
-                (
-                    id,
-                    Account {
-                        id,
-                        email,
-                        blocked,
-                        banned: false,
-                        revoked_until,
-                        tokens: Vec::new(),
-                    },
-                )
+                (id, Account { id, blocked, revoked_until, ..Account::foreseen(email) })
             };
         let mut accounts: HashMap<_, _> =
             self.rows(&sql, params).await?.into_iter().map(account).collect();
+        let sql = format!(
+            "SELECT s.user_id, s.idp_iss, s.idp_sub FROM {users} u
+             JOIN service_accounts s ON s.user_id = u.id_"
+        );
+        for (user, issuer, subject) in self.rows::<(UserId, String, String)>(&sql, params).await? {
+            if let Some(account) = accounts.get_mut(&user) {
+                let identity = Identity { issuer: issuer.into(), subject: subject.into() };
+                account.service_accounts.push(identity);
+            }
+        }
         if self.store.schema().tokens {
             let sql = format!(
-                "SELECT t.user_id, t.status::text, encode(t.token, 'escape'), t.created
-                 FROM {users} u JOIN __reana.user_token t ON t.user_id = u.id_
+                "SELECT t.user_id, t.status::text, encode(t.token, 'escape'),
+                     coalesce(strpos(r.token_ids, t.id_::text) > 0,
+                              extract(epoch FROM t.created) < c.revoked_until + 1, false)
+                 FROM {users} u JOIN user_token t ON t.user_id = u.id_
+                 LEFT JOIN user_cutoffs c ON c.user_id = u.id_
+                 LEFT JOIN revoked_reana_tokens r
+                     ON r.user_id = u.id_ AND r.revoked_until = c.revoked_until
                  WHERE t.status::text IN ('active', 'revoked') ORDER BY t.created DESC"
             );
-            let rows: Vec<(UserId, String, Option<String>, NaiveDateTime)> =
-                self.rows(&sql, params).await?;
-            for (user, status, sealed, created) in rows {
+            let rows: Vec<(UserId, String, Option<String>, bool)> = self.rows(&sql, params).await?;
+            for (user, status, sealed, revoked) in rows {
                 let Some(account) = accounts.get_mut(&user) else { continue };
                 // A ban lasts until a newer token is active. Asking for one does not lift it.
                 if status == "revoked" {
                     account.banned |= account.tokens.is_empty();
                 } else if let Some(sealed) = sealed {
-                    let created = created.and_utc().timestamp();
-                    account.tokens.push(ReanaToken { sealed: sealed.into(), created });
+                    account.tokens.push(ReanaToken { sealed: sealed.into(), revoked });
                 }
             }
         }
@@ -176,12 +177,12 @@ impl Tx<'_> {
         email: &str,
     ) -> anyhow::Result<Vec<(UserId, String)>> {
         // The database may know the case of ASCII letters only, so the others are compared here.
-        let sql = "SELECT id_, email FROM __reana.user_
+        let sql = "SELECT id_, email FROM user_
                    WHERE lower(email) IN (lower($1), $2) OR octet_length(email) <> length(email)";
-        let wanted = email.to_lowercase();
+        let wanted = fold_email(email);
         let mut users: Vec<(UserId, String)> =
             self.rows(sql, &[email.into(), wanted.as_str().into()]).await?;
-        users.retain(|(_, email)| email.to_lowercase() == wanted);
+        users.retain(|(_, email)| fold_email(email) == wanted);
         Ok(users)
     }
 }

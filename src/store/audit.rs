@@ -1,5 +1,8 @@
 //! The record of every change, written in the change's own transaction.
 
+use chrono::NaiveDateTime;
+
+use super::Store;
 use super::tx::{Param, Tx};
 use crate::identity::{Identity, UserId};
 
@@ -14,6 +17,27 @@ impl<'a> Event<'a> {
     pub fn new(action: &'static str, user: UserId, identity: Option<&'a Identity>) -> Self {
         Self { action, user: Some(user), identity, detail: None }
     }
+
+    /// An event that is about no one user.
+    pub fn note(action: &'static str, detail: &'a str) -> Self {
+        Self { action, user: None, identity: None, detail: Some(detail) }
+    }
+}
+
+impl Store {
+    /// Deletes the events before a time in UTC, and returns how many. No decision rests on them.
+    pub async fn prune_events(&self, before: NaiveDateTime, actor: &str) -> anyhow::Result<i64> {
+        let mut tx = self.write("prune").await?;
+        let at = if self.is_embedded() { "at" } else { "at AT TIME ZONE 'UTC'" };
+        let (old, before) = (format!("FROM audit_events WHERE {at} < $1"), [Param::Time(before)]);
+        let (count,): (i64,) = tx.row(&format!("SELECT count(*) {old}"), &before).await?;
+        if count > 0 {
+            tx.run(&format!("DELETE {old}"), &before).await?;
+            tx.audit(actor, &[Event::note("prune", &format!("{count} audit events"))]).await?;
+        }
+        tx.commit().await?;
+        Ok(count)
+    }
 }
 
 impl Tx<'_> {
@@ -22,7 +46,7 @@ impl Tx<'_> {
             let (issuer, subject) = event.identity.map(|id| (&*id.issuer, &*id.subject)).unzip();
             (event.action, event.user, issuer, subject, event.detail)
         });
-        let sql = "INSERT INTO reana_authz.audit_events (actor, action, user_id, idp_iss, idp_sub, detail)
+        let sql = "INSERT INTO audit_events (actor, action, user_id, idp_iss, idp_sub, detail)
                    SELECT $1, j.value->>0, (j.value->>1)::uuid, j.value->>2, j.value->>3, j.value->>4
                    FROM jsonb_array_elements($2::jsonb) j";
         self.run(sql, &[actor.into(), Param::rows(rows)?]).await

@@ -18,8 +18,10 @@ pub struct Snapshot<'a> {
     tx: Tx<'a>,
     pub accounts: Vec<Account>,
     pub mappings: Vec<Mapping>,
-    /// The mappings that an operator once removed: issuer, subject and user.
+    /// The mappings that were once removed: issuer, subject and user.
     pub removed: HashSet<(String, String, UserId)>,
+    /// The users whose email is only a peer's word.
+    pub created_by_peers: HashSet<UserId>,
 }
 
 /// A row of Invenio's identity table: method, subject, email, and whether the user is active.
@@ -28,11 +30,14 @@ pub type InvenioIdentity = (String, String, Option<String>, Option<bool>);
 impl Store {
     pub async fn snapshot(&self, to_change: bool) -> anyhow::Result<Snapshot<'_>> {
         let mut tx = if to_change { self.write("bulk").await? } else { self.read("list").await? };
-        let sql = "SELECT idp_iss, idp_sub, user_id FROM reana_authz.audit_events WHERE action = 'unlink'";
+        let sql = "SELECT idp_iss, idp_sub, user_id FROM removed_identities";
+        let by_peers = "SELECT user_id FROM provisioned_users WHERE by_peer";
+        let by_peers = tx.rows::<(UserId,)>(by_peers, &[]).await?;
         Ok(Snapshot {
             accounts: tx.all_accounts().await?,
             mappings: tx.mappings(None).await?,
             removed: tx.rows(sql, &[]).await?.into_iter().collect(),
+            created_by_peers: by_peers.into_iter().map(|(user,)| user).collect(),
             tx,
         })
     }
@@ -74,7 +79,7 @@ impl Snapshot<'_> {
 
     /// The users whose own columns in REANA 0.95 are filled.
     pub async fn filled(&mut self) -> anyhow::Result<Vec<(UserId, String, String)>> {
-        let sql = "SELECT id_, idp_issuer::text, idp_subject::text FROM __reana.user_
+        let sql = "SELECT id_, idp_issuer::text, idp_subject::text FROM user_
                    WHERE idp_issuer IS NOT NULL";
         self.tx.rows(sql, &[]).await
     }

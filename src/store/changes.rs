@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use chrono::NaiveDateTime;
 
 use super::tx::{Param, Tx};
-use super::{RevokedTokens, Schema, Store};
+use super::{RevokedIds, Schema, Store};
 use crate::identity::UserId;
 
 /// Past this many changed users, everybody is looked up afresh.
@@ -20,7 +20,28 @@ pub enum Changed {
 
 /// How far our audit events have been read.
 #[derive(Default)]
-pub struct OwnCursor(Option<i64>);
+pub struct OwnCursor(Option<Position>);
+
+/// The newest event. A restored database hands out the lost ids again, so the id alone won't do.
+#[derive(PartialEq)]
+struct Position {
+    server_started: String,
+    id: i64,
+    event: Option<(String,)>,
+}
+
+pub struct OwnChanges {
+    pub changed: Changed,
+    pub revocations: Revocations,
+    /// Whether [`Store::complete_revocations`] has work to do.
+    pub incomplete_revocations: bool,
+}
+
+pub enum Revocations {
+    /// For [`RevokedIds::add`].
+    New(Vec<String>),
+    All(RevokedIds),
+}
 
 /// How REANA's tables stood at the last look.
 #[derive(Default)]
@@ -37,43 +58,30 @@ pub struct ReanaCursor {
 }
 
 impl Store {
-    /// Also returns the revoked tokens, if they may have changed.
-    pub async fn own_changes(
-        &self,
-        cursor: &mut OwnCursor,
-    ) -> anyhow::Result<(Changed, Option<RevokedTokens>)> {
+    pub async fn own_changes(&self, cursor: &mut OwnCursor) -> anyhow::Result<OwnChanges> {
         let mut tx = self.read("poll").await?;
-        let newest = "SELECT coalesce(max(id), 0) FROM reana_authz.audit_events";
-        let (newest,): (i64,) = tx.row(newest, &[]).await?;
-        let changed = match cursor.0 {
-            Some(seen) if seen == newest => Changed::Nothing,
-            Some(seen) if seen < newest => {
-                let sql = "SELECT DISTINCT user_id FROM reana_authz.audit_events
-                           WHERE id > $1 AND action NOT IN ('create', 'link') AND user_id IS NOT NULL
-                           LIMIT $2";
-                let users: Vec<(UserId,)> =
-                    tx.rows(sql, &[Param::Int(seen), Param::Int(MOST as i64)]).await?;
-                match users.len() {
-                    MOST => Changed::Everyone,
-                    _ => Changed::Users(users.into_iter().map(|(user,)| user).collect()),
-                }
+        let server_started = tx.primary_since().await?;
+        let sql =
+            "SELECT coalesce(max(id), 0), (SELECT count(*) FROM migrations) FROM audit_events";
+        let (id, migrations): (i64, i64) = tx.row(sql, &[]).await?;
+        tx.ensure_new_enough(migrations as usize)?;
+        let newest = Position { server_started, id, event: tx.event(id).await? };
+        let known = match &cursor.0 {
+            Some(seen) if *seen == newest => Some((Changed::Nothing, Vec::new())),
+            Some(seen) if seen.server_started == newest.server_started && seen.id < id => {
+                tx.changes_since(seen).await?
             }
-            // The first look, or a database that was restored from a backup.
-            _ => Changed::Everyone,
+            _ => None,
         };
-        let revocations = "SELECT count(*) FROM reana_authz.audit_events
-                           WHERE id > $1 AND action = 'revoke_token'";
-        let reread = match (&changed, cursor.0) {
-            (Changed::Nothing, _) => false,
-            (Changed::Users(_), Some(seen)) => {
-                tx.row::<(i64,)>(revocations, &[Param::Int(seen)]).await?.0 > 0
-            }
-            _ => true,
+        let (changed, revocations) = match known {
+            Some((changed, new)) => (changed, Revocations::New(new)),
+            None => (Changed::Everyone, Revocations::All(tx.revoked_ids().await?)),
         };
-        let revoked = if reread { Some(tx.revoked_tokens().await?) } else { None };
+        let incomplete_revocations = !matches!(&revocations, Revocations::New(new) if new.is_empty())
+            && tx.has_incomplete_revocations().await?;
         tx.commit().await?;
         cursor.0 = Some(newest);
-        Ok((changed, revoked))
+        Ok(OwnChanges { changed, revocations, incomplete_revocations })
     }
 
     /// Changed rows are told by the transaction that wrote them (`xmin`). Their `updated` column
@@ -96,7 +104,7 @@ impl Store {
             everyone |= tx.lost_rows(table, cursor, &mut next).await?;
             if !everyone {
                 let sql = format!(
-                    "SELECT {user}, xmin::text FROM __reana.{table}
+                    "SELECT {user}, xmin::text FROM {table}
                      WHERE age(xmin) BETWEEN -1000000 AND age(($1 % 4294967296)::text::xid) LIMIT $2"
                 );
                 let rows =
@@ -104,6 +112,13 @@ impl Store {
                 everyone |= rows.len() == MOST;
                 next.reported.extend(rows);
             }
+        }
+        if schema.idp_columns {
+            // When REANA gives an identity to a second user, no row of the first one changes.
+            let sql = "SELECT unnest(ARRAY[u.id_, m.user_id]), concat(m.id, u.id_) FROM user_ u
+                       JOIN user_identities m ON m.idp_iss = u.idp_issuer AND m.idp_sub = u.idp_subject
+                       WHERE m.user_id <> u.id_";
+            next.reported.extend(tx.rows(sql, &[]).await?);
         }
         tx.commit().await?;
         let users: Vec<UserId> =
@@ -118,6 +133,30 @@ impl Store {
 }
 
 impl Tx<'_> {
+    async fn event(&mut self, id: i64) -> anyhow::Result<Option<(String,)>> {
+        let sql = "SELECT concat(at, action, user_id, detail) FROM audit_events WHERE id = $1";
+        Ok(self.rows(sql, &[Param::Int(id)]).await?.pop())
+    }
+
+    /// The users and the revocations of the later events, if those tell the whole story.
+    async fn changes_since(
+        &mut self,
+        seen: &Position,
+    ) -> anyhow::Result<Option<(Changed, Vec<String>)>> {
+        let sql = "SELECT action, user_id, detail FROM audit_events
+                   WHERE id > $1 AND action NOT IN ('create', 'link') LIMIT $2";
+        let events: Vec<(String, Option<UserId>, Option<String>)> =
+            self.rows(sql, &[Param::Int(seen.id), Param::Int(MOST as i64)]).await?;
+        let pruned = events.iter().any(|(action, ..)| action == "prune");
+        if pruned || events.len() == MOST || self.event(seen.id).await? != seen.event {
+            return Ok(None);
+        }
+        let users = events.iter().filter_map(|(_, user, _)| *user).collect();
+        let revocations = events.into_iter().filter(|(action, ..)| action == "revoke_token");
+        let details = revocations.filter_map(|(.., detail)| detail);
+        Ok(Some((Changed::Users(users), details.collect())))
+    }
+
     /// A number that moves when a user, a token or a mapping is deleted, or a mapping is edited.
     /// PostgreSQL's statistics lag by some seconds, but see a row that came and went between looks.
     async fn removals(&mut self) -> anyhow::Result<i64> {
@@ -140,7 +179,7 @@ impl Tx<'_> {
     ) -> anyhow::Result<bool> {
         let (had, until) = before.census.get(table).copied().unwrap_or_default();
         let sql = format!(
-            "SELECT count(*), max(created), count(*) FILTER (WHERE created <= $1) FROM __reana.{table}"
+            "SELECT count(*), max(created), count(*) FILTER (WHERE created <= $1) FROM {table}"
         );
         let (all, newest, old): (i64, Option<NaiveDateTime>, i64) =
             self.row(&sql, &[Param::Time(until)]).await?;

@@ -18,46 +18,35 @@ pub struct Mapping {
     pub subject: String,
     /// `reana` if only REANA's own columns hold it, else `reana-authz`.
     pub source: String,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub service_account: bool,
+    /// When a person made this link themselves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub self_service_at: Option<i64>,
 }
 
-/// How a person's own attempt to link ended.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Linking {
-    Made,
-    Existed,
-    /// The identity is another user's.
-    Taken,
-    /// An operator has removed this very mapping.
-    Removed,
+impl Mapping {
+    pub fn is_of(&self, identity: &Identity) -> bool {
+        self.issuer == *identity.issuer && self.subject == *identity.subject
+    }
+
+    /// Whether the holder of this identity may remove `other` from their common account. Whoever
+    /// has linked themselves with a stolen token must not be able to turn the owner out.
+    pub fn may_remove(&self, other: &Self) -> bool {
+        let is_itself = (&self.issuer, &self.subject) == (&other.issuer, &other.subject);
+        let is_senior =
+            self.self_service_at.is_none() || self.self_service_at < other.self_service_at;
+        !is_itself && !self.service_account && is_senior
+    }
 }
 
 impl Store {
-    pub async fn link(
-        &self,
-        identity: &Identity,
-        user: UserId,
-        actor: &str,
-    ) -> anyhow::Result<Linking> {
-        let mut tx = self.write("link").await?;
-        let linking = match tx.find_one(identity).await? {
-            Found::One(account) if account.id == user => Linking::Existed,
-            Found::One(_) | Found::Several => Linking::Taken,
-            Found::Nobody if tx.was_removed(user, identity).await? => Linking::Removed,
-            Found::Nobody => {
-                tx.link(&[(user, identity)], actor).await?;
-                tx.fill_idp_columns(&[(user, identity)]).await?;
-                Linking::Made
-            }
-        };
-        tx.commit().await?;
-        Ok(linking)
-    }
-
     /// Maps `identity` to the user with `email`. Returns that user, and whether anything changed.
     pub async fn add_identity(
         &self,
         email: &str,
         identity: &Identity,
+        service_account: bool,
         actor: &str,
     ) -> anyhow::Result<(UserId, bool)> {
         let mut tx = self.write("link").await?;
@@ -86,8 +75,9 @@ impl Store {
         if added {
             tx.link(&[(user, identity)], actor).await?;
         }
+        let marked = tx.mark_service_account(user, identity, service_account, actor).await?;
         tx.commit().await?;
-        Ok((user, added))
+        Ok((user, added || marked))
     }
 
     /// The mappings of one user, or of all.
@@ -105,30 +95,77 @@ impl Store {
         actor: &str,
     ) -> anyhow::Result<Vec<UserId>> {
         let mut tx = self.write("unlink").await?;
-        let pair = || [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
-        let sql = "DELETE FROM reana_authz.user_identities WHERE idp_iss = $1 AND idp_sub = $2
-                   RETURNING user_id";
-        let mut owners: Vec<(UserId,)> = tx.rows(sql, &pair()).await?;
-        if self.schema().idp_columns {
-            let sql = "UPDATE __reana.user_
-                       SET idp_issuer = NULL, idp_subject = NULL, updated = now() AT TIME ZONE 'UTC'
-                       WHERE idp_issuer = $1 AND idp_subject = $2 RETURNING id_";
-            owners.extend(tx.rows::<(UserId,)>(sql, &pair()).await?);
-        }
-        owners.dedup();
-        let events: Vec<_> =
-            owners.iter().map(|o| Event::new("unlink", o.0, Some(identity))).collect();
-        tx.audit(actor, &events).await?;
+        let owners = tx.delete_mapping(identity).await?;
+        let events = owners.iter().map(|&user| Event::new("unlink", user, Some(identity)));
+        tx.audit(actor, &Vec::from_iter(events)).await?;
         tx.commit().await?;
-        Ok(owners.into_iter().map(|(user,)| user).collect())
+        Ok(owners)
     }
 }
 
 impl Tx<'_> {
+    /// Returns whose it was.
+    pub(super) async fn delete_mapping(
+        &mut self,
+        identity: &Identity,
+    ) -> anyhow::Result<Vec<UserId>> {
+        let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
+        self.run("DELETE FROM service_accounts WHERE idp_iss = $1 AND idp_sub = $2", &pair).await?;
+        let sql =
+            "DELETE FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2 RETURNING user_id";
+        let mut owners: Vec<(UserId,)> = self.rows(sql, &pair).await?;
+        if self.store.schema().idp_columns {
+            let sql = "UPDATE user_
+                       SET idp_issuer = NULL, idp_subject = NULL, updated = now() AT TIME ZONE 'UTC'
+                       WHERE idp_issuer = $1 AND idp_subject = $2 RETURNING id_";
+            owners.extend(self.rows::<(UserId,)>(sql, &pair).await?);
+        }
+        owners.dedup();
+        Ok(owners.into_iter().map(|(user,)| user).collect())
+    }
+
+    /// Returns whether that changed anything.
+    async fn mark_service_account(
+        &mut self,
+        user: UserId,
+        identity: &Identity,
+        is_one: bool,
+        actor: &str,
+    ) -> anyhow::Result<bool> {
+        let sql = if is_one {
+            "INSERT INTO service_accounts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING 1"
+        } else {
+            "DELETE FROM service_accounts
+             WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 RETURNING 1"
+        };
+        let row =
+            [Param::Id(user), Param::from(&*identity.issuer), Param::from(&*identity.subject)];
+        let changed = !self.rows::<()>(sql, &row).await?.is_empty();
+        if changed {
+            let detail = Some(if is_one { "true" } else { "false" });
+            let event = Event { detail, ..Event::new("service_account", user, Some(identity)) };
+            self.audit(actor, &[event]).await?;
+        }
+        Ok(changed)
+    }
+
+    pub(super) async fn has_subject_of(
+        &mut self,
+        user: UserId,
+        issuer: &str,
+    ) -> anyhow::Result<bool> {
+        Ok(self.mappings(Some(user)).await?.iter().any(|known| known.issuer == issuer))
+    }
+
     pub(super) async fn mappings(&mut self, user: Option<UserId>) -> anyhow::Result<Vec<Mapping>> {
         let sql = format!(
-            "SELECT m.user_id, u.email, m.idp_iss AS issuer, m.idp_sub AS subject, max(m.source) AS source
-             FROM {} m JOIN __reana.user_ u ON u.id_ = m.user_id WHERE m.idp_iss IS NOT NULL {}
+            "SELECT m.user_id, u.email, m.idp_iss AS issuer, m.idp_sub AS subject, max(m.source) AS source,
+                 count(s.user_id) > 0 AS service_account, max(l.linked_at) AS self_service_at
+             FROM {} m JOIN user_ u ON u.id_ = m.user_id
+             LEFT JOIN self_service_links l ON l.identity_id = m.id
+             LEFT JOIN service_accounts s
+                 ON s.user_id = m.user_id AND s.idp_iss = m.idp_iss AND s.idp_sub = m.idp_sub
+             WHERE m.idp_iss IS NOT NULL {}
              GROUP BY 1, 2, 3, 4 ORDER BY 2, 3, 4",
             self.store.schema().mappings(),
             if user.is_some() { "AND m.user_id = $1" } else { "" }
@@ -142,7 +179,7 @@ impl Tx<'_> {
         actor: &str,
     ) -> anyhow::Result<()> {
         let rows = links.iter().map(|(user, id)| (Uuid::new_v4(), user, &*id.issuer, &*id.subject));
-        let sql = "INSERT INTO reana_authz.user_identities (id, user_id, idp_iss, idp_sub)
+        let sql = "INSERT INTO user_identities (id, user_id, idp_iss, idp_sub)
                    SELECT (j.value->>0)::uuid, (j.value->>1)::uuid, j.value->>2, j.value->>3
                    FROM jsonb_array_elements($1::jsonb) j";
         self.run(sql, &[Param::rows(rows)?]).await?;
@@ -151,8 +188,12 @@ impl Tx<'_> {
         self.audit(actor, &events).await
     }
 
-    /// The user whom an operator means by `email`: the exact spelling, or else the only other.
+    /// The user whom an operator means by `email`: its exact spelling, or else its only other one.
+    /// An id will do too, as some addresses cannot be typed.
     pub(super) async fn user_named(&mut self, email: &str) -> anyhow::Result<Option<UserId>> {
+        if let Ok(id) = email.parse().map(UserId) {
+            return Ok(self.accounts(vec![id]).await?.into_keys().next());
+        }
         let users = self.users_by_email(email).await?;
         match (users.iter().find(|(_, spelling)| spelling == email), users.as_slice()) {
             (Some((user, _)), _) | (None, [(user, _)]) => Ok(Some(*user)),

@@ -49,7 +49,7 @@ impl Store {
             return Ok(false);
         };
         let mut tx = self.read("inspect").await?;
-        let sql = "SELECT encode(token, 'escape') FROM __reana.user_token
+        let sql = "SELECT encode(token, 'escape') FROM user_token
                    WHERE token IS NOT NULL AND status::text = 'active' LIMIT 20";
         let sample: Vec<(String,)> = tx.rows(sql, &[]).await?;
         tx.commit().await?;
@@ -80,10 +80,10 @@ impl Store {
 
     pub async fn record_use(&self, uses: &HashMap<(UserId, Auth), Use>) -> anyhow::Result<()> {
         let mut tx = self.write("usage").await?;
-        let sql = "INSERT INTO reana_authz.legacy_use AS old (user_id, auth, requests, last_used)
+        let sql = "INSERT INTO legacy_use AS old (user_id, auth, requests, last_used)
                    SELECT u.id_, j.value->>1, (j.value->>2)::bigint, (j.value->>3)::bigint
                    FROM jsonb_array_elements($1::jsonb) j
-                   JOIN __reana.user_ u ON u.id_ = (j.value->>0)::uuid
+                   JOIN user_ u ON u.id_ = (j.value->>0)::uuid
                    ON CONFLICT (user_id, auth) DO UPDATE SET requests = old.requests + excluded.requests,
                        last_used = greatest(old.last_used, excluded.last_used)";
         let rows =
@@ -95,13 +95,13 @@ impl Store {
     pub async fn census(&self) -> anyhow::Result<Census> {
         let mut tx = self.read("census").await?;
         let sql = format!(
-            "SELECT (SELECT count(*) FROM __reana.user_) AS users,
-                 (SELECT count(*) FROM __reana.user_ u WHERE NOT EXISTS (SELECT 1 FROM {} m
+            "SELECT (SELECT count(*) FROM user_) AS users,
+                 (SELECT count(*) FROM user_ u WHERE NOT EXISTS (SELECT 1 FROM {} m
                      WHERE m.user_id = u.id_ AND m.idp_iss IS NOT NULL)) AS without_identity,
                  count(DISTINCT user_id) AS using_legacy,
                  count(*) FILTER (WHERE auth = 'legacy') AS using_tokens,
                  count(*) FILTER (WHERE auth = 'gitlab') AS using_gitlab
-             FROM reana_authz.legacy_use WHERE last_used > $1",
+             FROM legacy_use WHERE last_used > $1",
             self.schema().mappings()
         );
         let census = tx.row(&sql, &[Param::Int(now() - RECENT)]).await?;
@@ -112,7 +112,7 @@ impl Store {
     /// All recorded use, by user and kind.
     pub async fn uses(&self) -> anyhow::Result<HashMap<(UserId, String), Use>> {
         let mut tx = self.read("list").await?;
-        let sql = "SELECT user_id, auth, requests, last_used FROM reana_authz.legacy_use";
+        let sql = "SELECT user_id, auth, requests, last_used FROM legacy_use";
         let rows: Vec<(UserId, String, i64, i64)> = tx.rows(sql, &[]).await?;
         tx.commit().await?;
         let entry = |(user, auth, requests, last_used)| ((user, auth), Use { requests, last_used });
@@ -128,12 +128,12 @@ impl Tx<'_> {
         cipher: &TokenCipher,
     ) -> anyhow::Result<()> {
         let sql = "WITH requested AS (
-                       UPDATE __reana.user_token
+                       UPDATE user_token
                        SET token = convert_to($2, 'UTF8'), status = 'active', updated = $3
-                       WHERE id_ = (SELECT id_ FROM __reana.user_token WHERE user_id = $1
+                       WHERE id_ = (SELECT id_ FROM user_token WHERE user_id = $1
                                     AND status::text = 'requested' ORDER BY created DESC LIMIT 1)
                        RETURNING id_)
-                   INSERT INTO __reana.user_token (id_, user_id, token, status, type_, created, updated)
+                   INSERT INTO user_token (id_, user_id, token, status, type_, created, updated)
                    SELECT $4::uuid, $1, convert_to($2, 'UTF8'), 'active', 'reana', $3, $3
                    WHERE NOT EXISTS (SELECT FROM requested)";
         let (sealed, id) = (cipher.generate()?, Uuid::new_v4().to_string());

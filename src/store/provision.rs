@@ -65,9 +65,7 @@ impl Tx<'_> {
         Ok(match self.users_by_email(&newcomer.person.email).await?[..] {
             [] if newcomer.create.is_some() => Prospect::Create,
             [] => Prospect::Stranger,
-            [(user, _)]
-                if newcomer.link_by_email && self.may_link(user, &newcomer.identity).await? =>
-            {
+            [(user, _)] if newcomer.link_by_email && self.may_link(user, newcomer).await? => {
                 match self.accounts(vec![user]).await?.remove(&user) {
                     Some(account) if !account.is_cut_off() => Prospect::Link(account.into()),
                     _ => Prospect::EmailTaken,
@@ -77,28 +75,19 @@ impl Tx<'_> {
         })
     }
 
-    /// Whether an email alone may tie `identity` to `user`. An account that has a subject of
-    /// this issuer is somebody else's, whatever address the newcomer has come by.
-    async fn may_link(&mut self, user: UserId, identity: &Identity) -> anyhow::Result<bool> {
+    /// Whether an email alone may tie the newcomer to `user`. An account that has or had another
+    /// identity's claim on it may be somebody else's, whatever address the newcomer has come by.
+    async fn may_link(&mut self, user: UserId, newcomer: &Newcomer) -> anyhow::Result<bool> {
+        let removals = "SELECT count(*) FROM removed_identities WHERE user_id = $1";
+        let creator = "SELECT idp_iss, by_peer FROM provisioned_users WHERE user_id = $1";
+        let creator = self.rows::<(String, bool)>(creator, &[Param::Id(user)]).await?.pop();
+        let may_be_squatted = creator.is_some_and(|(issuer, by_peer)| {
+            by_peer || newcomer.untrusted_issuers.iter().any(|untrusted| **untrusted == issuer)
+        });
         Ok(!user.is_admin()
-            && self
-                .mappings(Some(user))
-                .await?
-                .iter()
-                .all(|known| known.issuer != *identity.issuer)
-            && !self.was_removed(user, identity).await?)
-    }
-
-    pub(super) async fn was_removed(
-        &mut self,
-        user: UserId,
-        identity: &Identity,
-    ) -> anyhow::Result<bool> {
-        let sql = "SELECT count(*) FROM reana_authz.audit_events
-                   WHERE action = 'unlink' AND idp_iss = $1 AND idp_sub = $2 AND user_id = $3";
-        let mapping =
-            [Param::from(&*identity.issuer), Param::from(&*identity.subject), Param::Id(user)];
-        Ok(self.row::<(i64,)>(sql, &mapping).await?.0 > 0)
+            && !may_be_squatted
+            && !self.has_subject_of(user, &newcomer.identity.issuer).await?
+            && self.row::<(i64,)>(removals, &[Param::Id(user)]).await?.0 == 0)
     }
 
     pub(super) async fn insert_user(
@@ -107,7 +96,7 @@ impl Tx<'_> {
         actor: &str,
     ) -> anyhow::Result<UserId> {
         let user = UserId(Uuid::new_v4());
-        let sql = "INSERT INTO __reana.user_ (id_, email, full_name, username, created, updated)
+        let sql = "INSERT INTO user_ (id_, email, full_name, username, created, updated)
                    VALUES ($1, $2, $3, $4, $5, $5)";
         let (name, username) = (person.name.as_deref().into(), person.username.as_deref().into());
         self.run(
@@ -124,12 +113,12 @@ impl Tx<'_> {
     async fn insert_quotas(&mut self, user: UserId, quota: &Quota) -> anyhow::Result<()> {
         let schema = self.store.schema();
         if schema.quotas {
-            let sql = "INSERT INTO __reana.user_resource
+            let sql = "INSERT INTO user_resource
                            (user_id, resource_id, quota_limit, quota_used, created, updated)
                        SELECT u.id_, r.id_,
                            CASE r.type_::text WHEN 'cpu' THEN $2 WHEN 'disk' THEN $3 ELSE 0 END,
                            0, u.created, u.created
-                       FROM __reana.resource r, __reana.user_ u WHERE u.id_ = $1";
+                       FROM resource r, user_ u WHERE u.id_ = $1";
             self.run(
                 sql,
                 &[Param::Id(user), Param::Int(quota.cpu_limit), Param::Int(quota.disk_limit)],
@@ -137,10 +126,10 @@ impl Tx<'_> {
             .await?;
         }
         if schema.quota_periods && quota.cpu_period_months > 0 {
-            let sql = "UPDATE __reana.user_resource
+            let sql = "UPDATE user_resource
                        SET quota_period_months = $2, quota_period_start_at = created
                        WHERE user_id = $1
-                       AND resource_id IN (SELECT id_ FROM __reana.resource WHERE type_::text = 'cpu')";
+                       AND resource_id IN (SELECT id_ FROM resource WHERE type_::text = 'cpu')";
             self.run(sql, &[Param::Id(user), Param::Int(quota.cpu_period_months)]).await?;
         }
         Ok(())
@@ -154,7 +143,8 @@ impl Tx<'_> {
         if !self.store.schema().idp_columns {
             return Ok(());
         }
-        let sql = "UPDATE __reana.user_ SET idp_issuer = j.value->>1, idp_subject = j.value->>2, updated = $2
+        let sql =
+            "UPDATE user_ SET idp_issuer = j.value->>1, idp_subject = j.value->>2, updated = $2
                    FROM jsonb_array_elements($1::jsonb) j
                    WHERE id_ = (j.value->>0)::uuid AND idp_issuer IS NULL";
         let rows = links.iter().map(|(user, id)| (user, &*id.issuer, &*id.subject));

@@ -18,23 +18,35 @@ pub struct Schema {
 }
 
 impl Schema {
-    /// A table of every mapping: `idp_iss`, `idp_sub`, `user_id` and `source`.
+    /// A table of every mapping: `id`, `idp_iss`, `idp_sub`, `user_id` and `source`.
     ///
     /// Users without an identity appear in it with nulls. A `WHERE` to drop them would keep
     /// PostgreSQL from using the indexes in a join.
     pub(super) fn mappings(self) -> &'static str {
         if self.idp_columns {
-            "(SELECT idp_iss, idp_sub, user_id, 'reana-authz' AS source
-              FROM reana_authz.user_identities
-              UNION ALL SELECT idp_issuer::text, idp_subject::text, id_, 'reana' FROM __reana.user_)"
+            "(SELECT id, idp_iss, idp_sub, user_id, 'reana-authz' AS source
+              FROM user_identities
+              UNION ALL SELECT NULL, idp_issuer::text, idp_subject::text, id_, 'reana' FROM user_)"
         } else {
-            "(SELECT idp_iss, idp_sub, user_id, 'reana-authz' AS source
-              FROM reana_authz.user_identities)"
+            "(SELECT id, idp_iss, idp_sub, user_id, 'reana-authz' AS source
+              FROM user_identities)"
         }
     }
 }
 
+/// A standby shows no block while its replay has stopped, and cannot tell that it has.
+#[derive(Debug, thiserror::Error)]
+#[error("{0} is a standby, where a block might never arrive; name the primary in `store.url`")]
+pub struct Standby(pub(super) String);
+
 impl Store {
+    pub async fn ensure_primary(&self) -> anyhow::Result<()> {
+        let mut tx = self.read("inspect").await?;
+        let started = tx.primary_since().await;
+        tx.commit().await?;
+        started.map(drop)
+    }
+
     /// Reaches the database and learns its schema. Changes nothing.
     pub async fn inspect(&self) -> anyhow::Result<Schema> {
         let mut tx = self.read("inspect").await?;
@@ -45,6 +57,17 @@ impl Store {
 }
 
 impl Tx<'_> {
+    /// When the server started. A restore or a failover changes that.
+    pub(super) async fn primary_since(&mut self) -> anyhow::Result<String> {
+        if self.store.is_embedded() {
+            return Ok(String::new());
+        }
+        let sql = "SELECT pg_is_in_recovery(), pg_postmaster_start_time()::text";
+        let (is_standby, started): (bool, String) = self.row(sql, &[]).await?;
+        ensure!(!is_standby, Standby(self.store.place.clone()));
+        Ok(started)
+    }
+
     pub(super) async fn learn_schema(&mut self) -> anyhow::Result<Schema> {
         if self.store.is_embedded() {
             return Ok(Schema::default());

@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
 use super::Store;
+use crate::flights::lock;
 use crate::identity::UserId;
 use crate::telemetry::{METRICS, result_label};
 
@@ -40,6 +41,8 @@ pub struct Tx<'a> {
     connection: Option<Connection>,
     operation: &'static str,
     began: Instant,
+    /// For each statement.
+    timeout: Duration,
     committed: bool,
     _turn: Option<MutexGuard<'a, ()>>,
 }
@@ -92,11 +95,19 @@ impl<'a> Tx<'a> {
         store: &'a Store,
         operation: &'static str,
         turn: Option<MutexGuard<'a, ()>>,
+        timeout: Duration,
     ) -> anyhow::Result<Self> {
         let writes = turn.is_some();
         let began = Instant::now();
-        let mut tx =
-            Self { store, connection: None, operation, began, committed: false, _turn: turn };
+        let mut tx = Self {
+            store,
+            connection: None,
+            operation,
+            began,
+            timeout,
+            committed: false,
+            _turn: turn,
+        };
         let connection = match &store.pool {
             Pool::Postgres(pool) => pool.acquire().await.map(Connection::Postgres),
             Pool::Sqlite(pool) => pool.acquire().await.map(Connection::Sqlite),
@@ -104,8 +115,9 @@ impl<'a> Tx<'a> {
         tx.connection = Some(connection.with_context(|| format!("cannot reach {}", store.place))?);
         // The idle timeout keeps a frozen replica from holding the lock.
         let settings = format!(
-            "SET LOCAL statement_timeout = {0}; SET LOCAL idle_in_transaction_session_timeout = {0}; \
-             SET LOCAL jit = off",
+            "SET LOCAL statement_timeout = {0}; SET LOCAL idle_in_transaction_session_timeout = {1}; \
+             SET LOCAL jit = off; SET LOCAL search_path = reana_authz, __reana",
+            timeout.as_millis(),
             store.patience.as_millis()
         );
         let start = match (store.is_embedded(), writes) {
@@ -127,15 +139,15 @@ impl<'a> Tx<'a> {
     where
         T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow>,
     {
-        let patience = self.store.patience;
+        let (patience, sql) = (self.timeout, format!("{}{sql}", lock(&self.store.stand_ins)));
         let rows: Result<_, _> = match &mut self.connection {
             Some(Connection::Postgres(connection)) => {
-                let query = bound!(sql.to_owned(), params, Uuid::from);
+                let query = bound!(sql, params, Uuid::from);
                 let rows = within(patience, query.fetch_all(&mut **connection)).await?;
                 rows.iter().map(T::from_row).collect()
             }
             Some(Connection::Sqlite(connection)) => {
-                let query = bound!(for_sqlite(sql), params, Uuid::hyphenated);
+                let query = bound!(for_sqlite(&sql), params, Uuid::hyphenated);
                 let rows = within(patience, query.fetch_all(&mut **connection)).await?;
                 rows.iter().map(T::from_row).collect()
             }
@@ -157,7 +169,7 @@ impl<'a> Tx<'a> {
 
     /// Runs statements exactly as they are written.
     pub async fn script(&mut self, sql: impl Into<String>) -> anyhow::Result<()> {
-        let (script, patience) = (sqlx::raw_sql(AssertSqlSafe(sql.into())), self.store.patience);
+        let (script, patience) = (sqlx::raw_sql(AssertSqlSafe(sql.into())), self.timeout);
         match &mut self.connection {
             Some(Connection::Postgres(c)) => {
                 within(patience, script.execute(&mut **c)).await.map(drop)
@@ -197,9 +209,9 @@ async fn within<T>(
     Ok(timeout(patience, statement).await.context("the database does not answer")??)
 }
 
-/// SQLite has no schemas and needs no casts.
+/// SQLite needs no casts.
 fn for_sqlite(sql: &str) -> String {
-    let absent = ["reana_authz.", "__reana.", "::jsonb", "::uuid", "::text", "::bigint"];
+    let absent = ["::jsonb", "::uuid", "::text", "::bigint"];
     let sql = sql.replace("jsonb_array_elements", "json_each");
     absent.iter().fold(sql, |sql, word| sql.replace(word, ""))
 }

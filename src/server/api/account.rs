@@ -1,4 +1,4 @@
-//! `whoami` and `link`.
+//! `whoami`, `link` and `unlink`.
 
 use std::sync::Arc;
 
@@ -29,6 +29,15 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
         None => Vec::new(),
     };
     let identities = mappings.iter().map(|m| json!({ "issuer": m.issuer, "subject": m.subject }));
+    let links = mappings.iter().map(|mapping| {
+        json!({
+            "issuer": mapping.issuer,
+            "subject": mapping.subject,
+            "linked_by": mapping.self_service_at.map(|_| "self-service"),
+            "linked_at": mapping.self_service_at,
+            "removable": caller.may_remove(mapping, &mappings).is_ok(),
+        })
+    });
     let token = caller.bearer.as_ref().map(|bearer| &bearer.token);
     let attributes =
         caller.bearer.as_ref().map(|bearer| bearer.attributes.clone()).unwrap_or_default();
@@ -46,7 +55,29 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
         "roles": attributes.roles.as_deref().unwrap_or_default(),
         "scopes": attributes.scopes.as_deref().unwrap_or_default(),
         "identities": identities.collect::<Vec<_>>(),
+        "links": links.collect::<Vec<_>>(),
     }))
+}
+
+pub async fn unlink(call: Arc<Call>) -> Result<Value, Refusal> {
+    #[derive(Deserialize)]
+    struct Named {
+        issuer: String,
+        subject: String,
+    }
+    let request = call.request();
+    let mut case = call.engine.case(&request);
+    let removed = async {
+        let token = case.required_credential(&request)?;
+        let named = serde_json::from_slice::<Named>(&call.body).map_err(|_| {
+            Code::InvalidRequest.because(r#"Send the JSON {"issuer": "...", "subject": "..."}."#)
+        })?;
+        case.unlink(&token, &named.issuer, &named.subject).await
+    }
+    .await;
+    call.record(&case, &request, "unlink", removed)?;
+    tokio::time::sleep(SPREADING_TIME).await;
+    Ok(json!({ "removed": true }))
 }
 
 pub async fn link(call: Arc<Call>) -> Result<Value, Refusal> {

@@ -27,7 +27,7 @@
  * @property {string[]} roles
  * @property {string[]} groups
  * @property {number | null} expires_at
- * @property {Identity[]} identities
+ * @property {Identity[]} links
  */
 
 /**
@@ -392,8 +392,8 @@ function showPerson(person) {
   element("facts").replaceChildren(
     ...facts.flatMap(([term, values]) => (values.length ? [make("dt", term), make("dd", ...values)] : [])),
   );
-  element("identities").replaceChildren(...person.identities.map((identity) => identityRow(identity, person)));
-  element("identities-hint").hidden = !person.identities.some((identity) => identity.removable);
+  element("identities").replaceChildren(...person.links.map((identity) => identityRow(identity, person)));
+  element("identities-hint").hidden = !person.links.some((identity) => identity.removable);
   show("account", "token", "another");
   element("account").focus({ preventScroll: true });
   if (current && person.expires_at) current.endsAt ??= person.expires_at * 1000;

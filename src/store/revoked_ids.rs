@@ -1,0 +1,101 @@
+//! The ids of single tokens that an operator has revoked.
+
+use std::collections::{HashMap, HashSet};
+
+use super::audit::Event;
+use super::tx::{Param, Tx};
+use super::{EndedLink, Store};
+use crate::token::now;
+
+/// How long an id is kept, in seconds. A token does not say to us when it ends until it is used.
+const KEPT_FOR: i64 = 365 * 86_400;
+
+#[derive(Clone, Default)]
+pub struct RevokedIds(HashMap<String, OfIssuer>);
+
+#[derive(Clone, Default)]
+struct OfIssuer {
+    ids: HashSet<String>,
+    /// Ids that were revoked up to this time may be forgotten, so tokens that old are all refused.
+    forgotten_until: Option<i64>,
+}
+
+impl RevokedIds {
+    pub fn contains(&self, issuer: &str, id: &str, issued_at: Option<i64>) -> bool {
+        self.0.get(issuer).is_some_and(|revoked| {
+            revoked.ids.contains(id) || issued_at.is_some() && issued_at <= revoked.forgotten_until
+        })
+    }
+
+    /// Adds the id that the `detail` of a `revoke_token` event names.
+    pub fn add(&mut self, detail: &str) {
+        if let Some((id, issuer)) = detail.rsplit_once(" of ") {
+            self.0.entry(issuer.into()).or_default().ids.insert(id.into());
+        }
+    }
+}
+
+impl Store {
+    pub async fn revoke_token(
+        &self,
+        issuer: &str,
+        jti: &str,
+        actor: &str,
+    ) -> anyhow::Result<Vec<EndedLink>> {
+        let mut tx = self.write("revoke").await?;
+        let sql = "INSERT INTO revoked_tokens (idp_iss, jti, revoked_at) VALUES ($1, $2, $3)
+                   ON CONFLICT DO NOTHING";
+        tx.run(sql, &[issuer.into(), jti.into(), Param::Int(now())]).await?;
+        let detail = format!("{jti} of {issuer}");
+        tx.audit(actor, &[Event::note("revoke_token", &detail)]).await?;
+        let ended = tx.end_links_of_revoked_ids(actor).await?;
+        tx.forget_old_ids(actor).await?;
+        tx.commit().await?;
+        Ok(ended)
+    }
+
+    /// Completes the revocations that an older release has made, which knows nothing of links.
+    pub async fn complete_revocations(&self) -> anyhow::Result<()> {
+        let mut tx = self.write("revoke").await?;
+        tx.end_links_of_revoked_ids("service").await?;
+        tx.forget_old_ids("service").await?;
+        tx.commit().await
+    }
+}
+
+impl Tx<'_> {
+    pub(super) async fn revoked_ids(&mut self) -> anyhow::Result<RevokedIds> {
+        let sql = "SELECT idp_iss, jti, revoked_at FROM revoked_tokens";
+        let (mut revoked, old) = (RevokedIds::default(), now() - KEPT_FOR);
+        for (issuer, id, at) in self.rows::<(String, String, Option<i64>)>(sql, &[]).await? {
+            let of_issuer = revoked.0.entry(issuer).or_default();
+            of_issuer.ids.insert(id);
+            of_issuer.forgotten_until = of_issuer.forgotten_until.max(at.filter(|&at| at < old));
+        }
+        Ok(revoked)
+    }
+
+    pub(super) async fn has_incomplete_revocations(&mut self) -> anyhow::Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM revoked_tokens WHERE revoked_at IS NULL)";
+        Ok(self.row::<(bool,)>(sql, &[]).await?.0)
+    }
+
+    /// Each issuer's newest old row stays, as the mark of how far ids are forgotten.
+    async fn forget_old_ids(&mut self, actor: &str) -> anyhow::Result<()> {
+        let date = "UPDATE revoked_tokens SET revoked_at = $1 WHERE revoked_at IS NULL";
+        self.run(date, &[Param::Int(now())]).await?;
+        let sql = "DELETE FROM revoked_tokens WHERE (idp_iss, jti) IN (
+                       SELECT idp_iss, jti FROM (
+                           SELECT idp_iss, jti, row_number() OVER
+                               (PARTITION BY idp_iss ORDER BY revoked_at DESC) AS age
+                           FROM revoked_tokens WHERE revoked_at < $1) old
+                       WHERE age > 1)
+                   RETURNING 1";
+        let forgotten = self.rows::<()>(sql, &[Param::Int(now() - KEPT_FOR)]).await?.len();
+        if forgotten > 0 {
+            let detail = format!("{forgotten} revoked token ids");
+            self.audit(actor, &[Event::note("prune", &detail)]).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! The links that people make themselves. Each ends with the tokens that it was made with.
+
+use super::audit::Event;
+use super::tx::{Param, Tx};
+use super::{Found, Store};
+use crate::identity::{Identity, UserId};
+use crate::token::now;
+
+/// One of the two tokens of a link.
+#[derive(Clone)]
+pub struct LinkToken {
+    pub identity: Identity,
+    pub id: Option<Box<str>>,
+}
+
+pub struct NewLink {
+    pub token: LinkToken,
+    pub user: UserId,
+    /// The token that proved the account. Absent for one of REANA's own.
+    pub proof: Option<LinkToken>,
+    /// The account's `revoked_until` when the proof was checked.
+    pub revoked_until: Option<i64>,
+    pub actor: String,
+}
+
+/// How a person's own attempt to link ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Linking {
+    Made,
+    Existed,
+    /// The identity is another user's.
+    Taken,
+    /// An operator has removed this very mapping.
+    Removed,
+    /// The account has another subject of this issuer.
+    SecondSubject,
+    /// One of the tokens was revoked a moment ago.
+    Revoked,
+}
+
+/// A link that was removed because a token that made it was revoked.
+pub struct EndedLink {
+    pub user: UserId,
+    pub identity: Identity,
+}
+
+impl Store {
+    pub async fn link(&self, link: &NewLink) -> anyhow::Result<Linking> {
+        let (user, identity) = (link.user, &link.token.identity);
+        let mut tx = self.write("link").await?;
+        let linking = match tx.find_one(identity).await? {
+            Found::One(account) if account.id == user => Linking::Existed,
+            Found::One(_) | Found::Several => Linking::Taken,
+            Found::Nobody if tx.was_removed_by_operator(user, identity).await? => Linking::Removed,
+            Found::Nobody if tx.has_subject_of(user, &identity.issuer).await? => {
+                Linking::SecondSubject
+            }
+            Found::Nobody if tx.is_revoked(link).await? => Linking::Revoked,
+            Found::Nobody => {
+                tx.link(&[(user, identity)], &link.actor).await?;
+                tx.record_tokens(link).await?;
+                tx.fill_idp_columns(&[(user, identity)]).await?;
+                Linking::Made
+            }
+        };
+        tx.commit().await?;
+        Ok(linking)
+    }
+
+    /// Removes one of `user`'s identities at their own wish. They may link it again.
+    pub async fn unlink(&self, user: UserId, identity: &Identity) -> anyhow::Result<()> {
+        let mut tx = self.write("unlink").await?;
+        if matches!(tx.find_one(identity).await?, Found::One(account) if account.id == user) {
+            tx.end_link(identity, "self-service", "removed by its owner").await?;
+        }
+        tx.commit().await
+    }
+}
+
+impl Tx<'_> {
+    /// Ends the links that were made with a token whose id is revoked.
+    pub(super) async fn end_links_of_revoked_ids(
+        &mut self,
+        actor: &str,
+    ) -> anyhow::Result<Vec<EndedLink>> {
+        let revoked = "EXISTS (SELECT 1 FROM revoked_tokens r
+                           WHERE r.idp_iss = l.proof_iss AND r.jti = l.proof_jti)
+                       OR EXISTS (SELECT 1 FROM revoked_tokens r
+                           WHERE r.idp_iss = m.idp_iss AND r.jti = l.jti)";
+        let mut links = self.links_where(revoked, &[]).await?;
+        let mut ended = Vec::new();
+        while let Some(link) = links.pop() {
+            if !self.end_link(&link.identity, actor, "its token was revoked").await? {
+                continue;
+            }
+            // Whoever came in by this link may have made more with it.
+            let Identity { issuer, subject } = &link.identity;
+            let proof = [Param::Id(link.user), Param::from(&**issuer), Param::from(&**subject)];
+            let proved = "m.user_id = $1 AND l.proof_iss = $2 AND l.proof_sub = $3";
+            links.extend(self.links_where(proved, &proof).await?);
+            ended.push(link);
+        }
+        Ok(ended)
+    }
+
+    /// Ends the links that any of `user`'s tokens has made.
+    pub(super) async fn end_links_of_user(
+        &mut self,
+        user: UserId,
+        actor: &str,
+    ) -> anyhow::Result<Vec<EndedLink>> {
+        let recorded = "m.user_id = $1 AND l.proof IS NOT NULL";
+        let links = self.links_where(recorded, &[Param::Id(user)]).await?;
+        for link in &links {
+            self.end_link(&link.identity, actor, "its token was revoked").await?;
+        }
+        Ok(links)
+    }
+
+    async fn links_where(
+        &mut self,
+        condition: &str,
+        params: &[Param],
+    ) -> anyhow::Result<Vec<EndedLink>> {
+        let sql = format!(
+            "SELECT m.user_id, m.idp_iss, m.idp_sub FROM self_service_links l
+             JOIN user_identities m ON m.id = l.identity_id WHERE {condition}"
+        );
+        let link = |(user, issuer, subject): (UserId, String, String)| EndedLink {
+            user,
+            identity: Identity { issuer: issuer.into(), subject: subject.into() },
+        };
+        Ok(self.rows(&sql, params).await?.into_iter().map(link).collect())
+    }
+
+    /// Returns whether there was such a link.
+    async fn end_link(
+        &mut self,
+        identity: &Identity,
+        actor: &str,
+        why: &str,
+    ) -> anyhow::Result<bool> {
+        let owners = self.delete_mapping(identity).await?;
+        let event =
+            |&user| Event { detail: Some(why), ..Event::new("end_link", user, Some(identity)) };
+        self.audit(actor, &Vec::from_iter(owners.iter().map(event))).await?;
+        Ok(!owners.is_empty())
+    }
+
+    async fn record_tokens(
+        &mut self,
+        NewLink { token, proof, .. }: &NewLink,
+    ) -> anyhow::Result<()> {
+        let sql = "INSERT INTO self_service_links
+                       (identity_id, jti, linked_at, proof, proof_iss, proof_sub, proof_jti)
+                   SELECT id, $3, $4, $5, $6, $7, $8 FROM user_identities
+                   WHERE idp_iss = $1 AND idp_sub = $2";
+        let proof = proof.as_ref();
+        let params = [
+            Param::from(&*token.identity.issuer),
+            Param::from(&*token.identity.subject),
+            token.id.as_deref().into(),
+            Param::Int(now()),
+            if proof.is_some() { "jwt" } else { "legacy" }.into(),
+            proof.map(|proof| &*proof.identity.issuer).into(),
+            proof.map(|proof| &*proof.identity.subject).into(),
+            proof.and_then(|proof| proof.id.as_deref()).into(),
+        ];
+        self.run(sql, &params).await
+    }
+
+    /// The replica that checked the tokens may not have heard of a revocation yet.
+    async fn is_revoked(&mut self, link: &NewLink) -> anyhow::Result<bool> {
+        let sql = "SELECT count(*) FROM revoked_tokens WHERE idp_iss = $1 AND jti = $2";
+        for token in link.proof.iter().chain([&link.token]) {
+            let params = [Param::from(&*token.identity.issuer), token.id.as_deref().into()];
+            if self.row::<(i64,)>(sql, &params).await?.0 > 0 {
+                return Ok(true);
+            }
+        }
+        if let Some(proof) = &link.proof
+            && matches!(self.find_one(&proof.identity).await?, Found::Nobody)
+        {
+            return Ok(true);
+        }
+        let account = self.accounts(vec![link.user]).await?.remove(&link.user);
+        Ok(account.is_none_or(|now| now.is_cut_off() || now.revoked_until != link.revoked_until))
+    }
+
+    async fn was_removed_by_operator(
+        &mut self,
+        user: UserId,
+        identity: &Identity,
+    ) -> anyhow::Result<bool> {
+        let sql = "SELECT count(*) FROM removed_identities
+                   WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 AND by_operator";
+        let mapping =
+            [Param::Id(user), Param::from(&*identity.issuer), Param::from(&*identity.subject)];
+        Ok(self.row::<(i64,)>(sql, &mapping).await?.0 > 0)
+    }
+}
