@@ -36,7 +36,7 @@ pub use self::migrate::TooOld;
 pub use self::provision::Prospect;
 pub use self::revoked_ids::RevokedIds;
 pub use self::schema::{Schema, Standby};
-pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink};
+pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink, Proof};
 use self::tx::{Pool, Tx};
 use crate::config::{Config, Database, StoreConfig};
 use crate::flights::lock;

@@ -10,7 +10,7 @@ from devkit.issuer import email_of
 from devkit.postgres import Postgres
 from devkit.process import wait_until
 from devkit.service import Service
-from federation import eventually
+from federation import eventually, link
 from support import PROTECTED, trusting
 
 ALLOWED = (200, None)
@@ -70,7 +70,9 @@ def test_a_revocation_covers_the_leeway(stack, issuer, subject):
 
 
 @pytest.mark.parametrize("before", ["request", None])
-def test_a_reana_token_granted_after_a_revocation_works(reana, issuer, tmp_path, before):
+def test_a_reana_token_granted_after_a_revocation_works(
+    reana, issuer, tmp_path, before
+):
     user = reana.account(token=False)
     if before:
         reana.tokens(user.email, before)
@@ -88,6 +90,24 @@ def test_a_reana_token_granted_after_a_revocation_works(reana, issuer, tmp_path,
         assert "Log in" not in hook.message
 
 
+def test_a_link_ends_when_reana_replaces_the_token_that_proved_it(
+    reana, issuer, tmp_path, subject
+):
+    owner, thief = reana.account(), issuer.token(sub=subject)
+    config = reana.config(issuer, tokens="accept")
+    config["issuers"][0]["provision"] = False
+    with reana.behind(tmp_path, config) as stack:
+        assert link(stack, thief, owner.token).status == 200
+        assert stack.get(token=thief).status == 200
+        reana.tokens(owner.email, "revoke")
+        reana.tokens(owner.email, "grant")
+        wait_until(
+            lambda: stack.get(token=thief).refusal == (403, "unknown_user"),
+            "the link to end",
+            30,
+        )
+
+
 def test_an_identity_that_reana_gives_to_a_second_user_stops(
     postgres, start_stack, issuer
 ):
@@ -98,7 +118,9 @@ def test_an_identity_that_reana_gives_to_a_second_user_stops(
     succeed(stack.service, "identities", "add", "--email", first, *identity)
     token = issuer.token(sub="s")
     assert stack.get(token=token).user_id == first
-    update = "UPDATE __reana.user_ SET idp_issuer = %s, idp_subject = 's' WHERE id_ = %s"
+    update = (
+        "UPDATE __reana.user_ SET idp_issuer = %s, idp_subject = 's' WHERE id_ = %s"
+    )
     store.sql(update, issuer.url, second)
     wait_until(
         lambda: stack.get(token=token).refusal == (403, "identity_conflict"),
@@ -146,7 +168,9 @@ def test_a_command_that_only_reads_writes_nothing(store, tmp_path, issuer):
     assert ("1 matched" if store.version else "1 unmatched") in plan
     for command in ("identities list", "identities export", "users blocked"):
         succeed(service, *command.split())
-    assert ("a@example.org" in succeed(service, "legacy", "report")) == bool(store.version)
+    assert ("a@example.org" in succeed(service, "legacy", "report")) == bool(
+        store.version
+    )
     if isinstance(store, SqliteStore):
         assert not list(tmp_path.glob("*.db*"))
     else:

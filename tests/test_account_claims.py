@@ -40,7 +40,9 @@ def site(postgres, tmp_path_factory):
 
 def test_an_account_that_another_issuer_made_is_not_linked_by_email(site, subject):
     assert site.stack.get(token=site.plain.token(sub=subject)).user_id
-    assert site.stack.get(token=site.linking.token(sub=subject)).refusal == LINK_REQUIRED
+    assert (
+        site.stack.get(token=site.linking.token(sub=subject)).refusal == LINK_REQUIRED
+    )
 
 
 def test_an_account_that_a_peer_made_is_not_matched_by_email(running, tmp_path):

@@ -38,8 +38,9 @@ class Pair:
         if kind == "pgbouncer":
             self.store.url = parts.enter_context(pgbouncer(self.store.database))
         issuers = [
- trusting(self.iam, name="iam", leeway="2s"),
- trusting(self.sso, name="sso")]
+            trusting(self.iam, name="iam", leeway="2s"),
+            trusting(self.sso, name="sso"),
+        ]
         config = on(self.store, *issuers, **legacy)
         env = {"REANA_SECRET_KEY": SECRET_KEY}
         self.stack = parts.enter_context(Stack(directory, config, replicas=2, env=env))

@@ -50,7 +50,9 @@ class Theft:
         self.email = email_of(self.owner)
         self.leaked = site.home.token(sub=self.owner, client_id="cli", jti=self.owner)
         self.user_id = site.stack.get(token=self.leaked).user_id
-        self.own = site.second.token(sub=self.thief, client_id="web", jti=self.thief[::-1])
+        self.own = site.second.token(
+            sub=self.thief, client_id="web", jti=self.thief[::-1]
+        )
         assert link(site.stack, self.own, self.leaked).status == 200
         self.later = site.second.token(
             sub=self.thief, client_id="web", iat=int(time.time()) + 1

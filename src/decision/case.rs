@@ -170,7 +170,7 @@ impl Case<'_> {
         }
     }
 
-    fn sealed(&self, raw: &str) -> Option<Secret> {
+    pub(super) fn sealed(&self, raw: &str) -> Option<Secret> {
         self.engine
             .config
             .legacy

@@ -10,7 +10,7 @@ use moka::sync::Cache;
 use super::case::Effects;
 use super::{Auth, Caller, Case, Code, Refusal, within_limit};
 use crate::identity::{Account, Identity};
-use crate::store::{LinkToken, Linking, Mapping, NewLink};
+use crate::store::{LinkToken, Linking, Mapping, NewLink, Proof};
 use crate::token::VerifiedToken;
 
 const FAILURES: u32 = 5;
@@ -90,7 +90,7 @@ impl Case<'_> {
     ) -> Result<Link, Refusal> {
         let identity = &token.identity;
         let mut owner = Case { effects: Effects::Forbidden, seen: Default::default(), ..*self };
-        let Caller { account, bearer: proof, .. } = match owner.caller(proof, &[]).await {
+        let Caller { account, bearer, .. } = match owner.caller(proof, &[]).await {
             // Or a peer could tie an identity of its own choosing to the account, for good.
             Ok(caller) if caller.auth == Auth::Peer => {
                 return Err(Code::PeerNotAllowed
@@ -138,7 +138,10 @@ impl Case<'_> {
         let link = NewLink {
             token: describe(token),
             user: account.id,
-            proof: proof.map(|proof| describe(&proof.token)),
+            proof: match bearer {
+                Some(bearer) => Proof::Jwt(describe(&bearer.token)),
+                None => Proof::Legacy(self.sealed(proof).ok_or_else(Refusal::store_unavailable)?),
+            },
             revoked_until: account.revoked_until,
             actor: token.signature("self-service"),
         };

@@ -148,7 +148,13 @@ impl Watch {
 
     async fn look_at_reana(&self, store: &Store, cursor: &mut ReanaCursor) -> anyhow::Result<()> {
         let began = Instant::now();
-        self.freshness.note(&store.reana_changes(cursor).await?);
+        let changed = store.reana_changes(cursor).await?;
+        self.freshness.note(&changed);
+        if !matches!(changed, Changed::Nothing)
+            && store.has_links_revoked_in_reana().await.unwrap_or(true)
+        {
+            self.incomplete_revocations.notify_one();
+        }
         self.reana_until.store(self.millis(began + REANA_INTERVAL + self.grace), Relaxed);
         Ok(())
     }

@@ -54,7 +54,7 @@ impl Store {
         Ok(ended)
     }
 
-    /// Completes the revocations that an older release has made, which knows nothing of links.
+    /// Completes the revocations made by REANA or an older release, which know nothing of links.
     pub async fn complete_revocations(&self) -> anyhow::Result<()> {
         let mut tx = self.write("revoke").await?;
         tx.end_links_of_revoked_ids("service").await?;

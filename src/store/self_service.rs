@@ -4,7 +4,12 @@ use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
 use crate::identity::{Identity, UserId};
+use crate::secret::Secret;
 use crate::token::now;
+
+/// Whether the link `l` was proved with one of REANA's own tokens that REANA has since revoked.
+const REVOKED_IN_REANA: &str = "l.proof = 'legacy' AND l.proof_jti IN
+    (SELECT id_::text FROM user_token WHERE status::text = 'revoked')";
 
 /// One of the two tokens of a link.
 #[derive(Clone)]
@@ -13,11 +18,17 @@ pub struct LinkToken {
     pub id: Option<Box<str>>,
 }
 
+/// The token that proved the account.
+pub enum Proof {
+    Jwt(LinkToken),
+    /// One of REANA's own, as it is stored.
+    Legacy(Secret),
+}
+
 pub struct NewLink {
     pub token: LinkToken,
     pub user: UserId,
-    /// The token that proved the account. Absent for one of REANA's own.
-    pub proof: Option<LinkToken>,
+    pub proof: Proof,
     /// The account's `revoked_until` when the proof was checked.
     pub revoked_until: Option<i64>,
     pub actor: String,
@@ -75,6 +86,17 @@ impl Store {
         }
         tx.commit().await
     }
+
+    /// Whether [`Store::complete_revocations`] has a link to end because of REANA.
+    pub async fn has_links_revoked_in_reana(&self) -> anyhow::Result<bool> {
+        if !self.schema().tokens {
+            return Ok(false);
+        }
+        let mut tx = self.read("poll_reana").await?;
+        let links = tx.links_where(REVOKED_IN_REANA, &[]).await?;
+        tx.commit().await?;
+        Ok(!links.is_empty())
+    }
 }
 
 impl Tx<'_> {
@@ -88,6 +110,9 @@ impl Tx<'_> {
                        OR EXISTS (SELECT 1 FROM revoked_tokens r
                            WHERE r.idp_iss = m.idp_iss AND r.jti = l.jti)";
         let mut links = self.links_where(revoked, &[]).await?;
+        if self.store.schema().tokens {
+            links.extend(self.links_where(REVOKED_IN_REANA, &[]).await?);
+        }
         let mut ended = Vec::new();
         while let Some(link) = links.pop() {
             if !self.end_link(&link.identity, actor, "its token was revoked").await? {
@@ -155,16 +180,26 @@ impl Tx<'_> {
                        (identity_id, jti, linked_at, proof, proof_iss, proof_sub, proof_jti)
                    SELECT id, $3, $4, $5, $6, $7, $8 FROM user_identities
                    WHERE idp_iss = $1 AND idp_sub = $2";
-        let proof = proof.as_ref();
+        let (kind, identity, id) = match proof {
+            Proof::Jwt(jwt) => ("jwt", Some(&jwt.identity), jwt.id.as_deref().map(String::from)),
+            Proof::Legacy(sealed) => {
+                let row = "SELECT id_::text FROM user_token WHERE token = convert_to($1, 'UTF8')";
+                (
+                    "legacy",
+                    None,
+                    Some(self.row::<(String,)>(row, &[sealed.expose().into()]).await?.0),
+                )
+            }
+        };
         let params = [
             Param::from(&*token.identity.issuer),
             Param::from(&*token.identity.subject),
             token.id.as_deref().into(),
             Param::Int(now()),
-            if proof.is_some() { "jwt" } else { "legacy" }.into(),
-            proof.map(|proof| &*proof.identity.issuer).into(),
-            proof.map(|proof| &*proof.identity.subject).into(),
-            proof.and_then(|proof| proof.id.as_deref()).into(),
+            kind.into(),
+            identity.map(|identity| &*identity.issuer).into(),
+            identity.map(|identity| &*identity.subject).into(),
+            id.as_deref().into(),
         ];
         self.run(sql, &params).await
     }
@@ -172,13 +207,14 @@ impl Tx<'_> {
     /// The replica that checked the tokens may not have heard of a revocation yet.
     async fn is_revoked(&mut self, link: &NewLink) -> anyhow::Result<bool> {
         let sql = "SELECT count(*) FROM revoked_tokens WHERE idp_iss = $1 AND jti = $2";
-        for token in link.proof.iter().chain([&link.token]) {
+        let proof = if let Proof::Jwt(proof) = &link.proof { Some(proof) } else { None };
+        for token in proof.into_iter().chain([&link.token]) {
             let params = [Param::from(&*token.identity.issuer), token.id.as_deref().into()];
             if self.row::<(i64,)>(sql, &params).await?.0 > 0 {
                 return Ok(true);
             }
         }
-        if let Some(proof) = &link.proof
+        if let Some(proof) = proof
             && matches!(self.find_one(&proof.identity).await?, Found::Nobody)
         {
             return Ok(true);

@@ -7,6 +7,7 @@ CREATE TABLE reana_authz.self_service_links (
     proof text,
     proof_iss text,
     proof_sub text,
+    -- For a 'legacy' proof, the id of its row in REANA's table.
     proof_jti text,
     -- Of the linked identity's own token.
     jti text
