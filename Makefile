@@ -1,6 +1,7 @@
-# REANA_AUTHZ_TOOLS  where the pinned tools are installed
-# REANA_AUTHZ_BIN    a binary to run instead of building one
-# PYTEST_ARGS        for example "-k envoy -x"
+# REANA_AUTHZ_TOOLS    where the pinned tools are installed
+# REANA_AUTHZ_BIN      a binary to run instead of building one
+# REANA_AUTHZ_OLD_BIN  for test-upgrade, a binary of OLD_RELEASE instead of building one
+# PYTEST_ARGS          for example "-k envoy -x"
 # TEST_WORKERS         how many black-box tests run at once; 0 for a plain pytest
 REANA_AUTHZ_TOOLS ?= $(CURDIR)/.tools
 export REANA_AUTHZ_TOOLS
@@ -12,13 +13,19 @@ JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
 # Each has a place of its own, so they are installed side by side, the slowest first.
 TEST_TOOLS := reana-client keycloak chromium jupyter reana-client-0.95 reana-0.9 reana-0.95 \
 	postgres pgbouncer oidc prometheus nginx traefik kubernetes
+# The commit of the last release.
+OLD_RELEASE ?= ef2ba5b
+# The modules that between them send every statement of the store.
+STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import linking \
+	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
+.PHONY: test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-17s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-18s%s\n", $$1, $$2 }' Makefile
 
 build: ## Build the debug binary
 ifndef REANA_AUTHZ_BIN
@@ -34,7 +41,7 @@ demo-federation: build ## Run two instances with a gateway between them, until C
 	@scripts/install-tools demo
 	@"$(VENV)/python" -m devkit.demo_federation
 
-test: test-unit test-black-box ## Run all tests
+test: test-unit test-black-box test-postgres-12 ## Run all tests
 
 test-unit: ## Run the Rust tests
 	@scripts/install-tools build
@@ -44,6 +51,25 @@ test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db a
 	@scripts/install-tools test
 	@echo $(TEST_TOOLS) | xargs -n 1 -P 4 scripts/install-tools
 	"$(VENV)/python" -m pytest -n $(TEST_WORKERS) $(PYTEST_ARGS)
+
+# REANA 0.9's schema stands for both, which keeps this short.
+test-postgres-12: build ## Run the store's tests on PostgreSQL 12, which REANA bundles
+	@scripts/install-tools test postgres postgres-12 pgbouncer reana-0.9 reana-0.95
+	TEST_POSTGRES=12 "$(VENV)/python" -m pytest -n $(TEST_WORKERS) $(STORE_TESTS) \
+		-k "not (sqlite or 0.95.0a13 or public_names)"
+
+test-upgrade: build ## Upgrade from the last release and roll back, under load
+	@scripts/install-tools test postgres reana-0.9
+ifndef REANA_AUTHZ_OLD_BIN
+	@scripts/install-tools release-$(OLD_RELEASE)
+endif
+	OLD_RELEASE=$(OLD_RELEASE) "$(VENV)/python" -m pytest -s tests/upgrade.py $(PYTEST_ARGS)
+
+record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in tests/releases
+	$(if $(RELEASE_COMMIT),,$(error name the commit in RELEASE_COMMIT))
+	@scripts/install-tools test postgres reana-0.9 reana-0.95 release-$(RELEASE_COMMIT)
+	REANA_AUTHZ_BIN="$(REANA_AUTHZ_TOOLS)/release-$(RELEASE_COMMIT)/reana-authz" PYTHONPATH=tests \
+		"$(VENV)/python" -m releases.record tests/releases/$(RELEASE_COMMIT)
 
 bench: ## Measure decisions and the import, on a release build
 	@scripts/install-tools build test postgres reana-0.9

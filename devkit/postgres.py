@@ -38,9 +38,13 @@ def _run(command: Sequence[str | Path], **options: Any) -> str:
 
 
 class Postgres:
-    """A temporary cluster on loopback. Under root, it runs as `nobody`."""
+    """A temporary cluster on loopback. Under root, it runs as `nobody`.
 
-    def __init__(self) -> None:
+    It is the system's PostgreSQL, unless `installation` names another's folder.
+    """
+
+    def __init__(self, installation: Path | None = None) -> None:
+        self._installation = installation
         self._programs = tools.postgres()
         self._account = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
         self._templates: dict[str, str] = {}
@@ -53,6 +57,11 @@ class Postgres:
             self._home = Path(tempfile.mkdtemp(prefix="reana-authz-postgres-"))
             cleanup.callback(shutil.rmtree, self._home)
             self._hand_over(self._home)
+            if self._installation:
+                # `nobody` may not be able to reach the folder where it is.
+                copy = self._home / "installation"
+                shutil.copytree(self._installation, copy, symlinks=True)
+                self._programs = copy / "bin"
             self._initialise()
             self.start()
             cleanup.callback(self.stop)

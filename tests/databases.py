@@ -2,11 +2,13 @@
 
 import contextlib
 import json
+import os
 import sqlite3
 import uuid
 
 import pytest
 
+from devkit import tools
 from devkit.issuer import Issuer
 from devkit.postgres import REANA_DB, Postgres
 from support import Stack, trusting
@@ -174,7 +176,12 @@ def _new_store(request, directory):
 
 @pytest.fixture(scope="session")
 def postgres():
-    with Postgres() as postgres:
+    """The system's PostgreSQL, or 12 if $TEST_POSTGRES says so."""
+    major = os.environ.get("TEST_POSTGRES")
+    assert major in (None, "12"), "TEST_POSTGRES is 12 or unset"
+    with Postgres(tools.postgres_12() if major else None) as postgres:
+        ((running,),) = postgres.database(None).sql("SHOW server_version")
+        assert not major or running.startswith(f"{major}.")
         yield postgres
 
 

@@ -17,7 +17,7 @@ class Importer:
     def add_accounts(self, *emails):
         self.store.sql(
             "INSERT INTO __reana.user_ (id_, email, created, updated)"
-            " SELECT gen_random_uuid(), unnest(%s::text[]), now(), now()",
+            " SELECT md5(random()::text)::uuid, unnest(%s::text[]), now(), now()",
             list(emails),
         )
 

@@ -231,7 +231,7 @@ def test_reanas_own_changes_take_hold_at_a_cost_that_ignores_the_crowd(pooled):
     store, names = pooled.store, [f"crowd-{number}" for number in range(150)]
     store.sql(
         "INSERT INTO __reana.user_ (id_, email, created, updated) SELECT"
-        " gen_random_uuid(), unnest(%s::text[]), '2020-01-01', '2020-01-01'",
+        " md5(random()::text)::uuid, unnest(%s::text[]), '2020-01-01', '2020-01-01'",
         [email_of(name) for name in names],
     )
     csv = "email,sub\n" + "".join(f"{email_of(n)},{n}\n" for n in [*names, "banned"])
