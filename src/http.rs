@@ -211,6 +211,25 @@ mod tests {
     use super::*;
 
     #[test]
+    fn every_compression_is_read_up_to_the_limit() {
+        use flate2::read::{DeflateEncoder, GzEncoder, ZlibEncoder};
+
+        for (size, fits) in [(BODY_LIMIT, true), (BODY_LIMIT + 1, false)] {
+            let (body, level) = (vec![b' '; size], flate2::Compression::fast());
+            let encoders: [&mut dyn Read; 3] = [
+                &mut GzEncoder::new(&body[..], level),
+                &mut ZlibEncoder::new(&body[..], level),
+                &mut DeflateEncoder::new(&body[..], level),
+            ];
+            for encoder in encoders {
+                let mut packed = Vec::new();
+                encoder.read_to_end(&mut packed).unwrap();
+                assert_eq!(decompress(&packed).ok().map(|read| read == body), fits.then_some(true));
+            }
+        }
+    }
+
+    #[test]
     fn plain_http_is_for_loopback_alone() {
         for (url, safe) in [
             ("https://iam.example.org/", true),

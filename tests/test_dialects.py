@@ -27,7 +27,6 @@ ZITADEL_ROLES = "urn:zitadel:iam:org:project:roles"
 SETTINGS = {
     "plain": {},
     "clients": {"clients": ["reana-cli"]},
-    "opted in": {"allow_id_token_claims": True},
     "role": {"claims": {"roles": [ZITADEL_ROLES]}, "require": {"roles": ["user"]}},
     "capability": {"require": {"groups": [CAPABILITY]}},
     "group": {"require": {"groups": ["g99999"]}},
@@ -72,6 +71,14 @@ def ask(stack, issuers, subject):
     return lambda name, /, **claims: stack.get(
         token=issuers[name].token(sub=subject, **claims)
     )
+
+
+@pytest.fixture(scope="module")
+def ask_opted_in(issuers, tmp_path_factory):
+    issuer = issuers["plain"]
+    config = {"issuers": [trusting(issuer, allow_id_token_claims=True)]}
+    with Stack(tmp_path_factory.mktemp("opted-in"), config) as stack:
+        yield lambda **claims: stack.get(token=issuer.token(**claims))
 
 
 def certificate_of(private):
@@ -193,20 +200,20 @@ def test_roles_may_be_the_keys_of_an_object(ask, roles, expected):
 
 
 @pytest.mark.parametrize("claim", ["at_hash", "auth_time"])
-def test_a_mark_of_id_tokens_is_named_and_can_be_allowed(ask, claim):
+def test_a_mark_of_id_tokens_is_named_and_can_be_allowed(ask, ask_opted_in, claim):
     claims = {claim: 1, "scope": None, "client_id": None}
     reply = ask("plain", **claims)
     assert reply.refusal == INVALID
     assert claim in reply.message
     assert "allow_id_token_claims" in reply.message
-    assert ask("opted in", **claims).refusal == ALLOWED
+    assert ask_opted_in(**claims).refusal == ALLOWED
 
 
 @pytest.mark.parametrize(
     "claims", [{"typ": "ID"}, {"token_use": "id"}, {"aud": "reana-cli"}], ids=str
 )
-def test_the_opt_in_admits_no_declared_id_token(ask, claims):
-    assert ask("opted in", at_hash="x", **claims).refusal == INVALID
+def test_the_opt_in_admits_no_declared_id_token(ask_opted_in, claims):
+    assert ask_opted_in(at_hash="x", **claims).refusal == INVALID
 
 
 @pytest.mark.parametrize("typ", ["JOSE", ""])
