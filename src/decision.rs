@@ -100,7 +100,8 @@ impl Engine {
             Some(peer) => (Box::pin(case.gateway(request, peer)).await, None),
             None => match case.passage(request).await {
                 verdict if self.config.shadow => {
-                    (Ok(Permit::shadow(request)), Some(verdict.map(|permit| permit.reason)))
+                    let permit = Permit::shadow(request, self.config.cookie.as_ref());
+                    (Ok(permit), Some(verdict.map(|permit| permit.reason)))
                 }
                 verdict => (verdict, None),
             },

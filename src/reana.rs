@@ -14,6 +14,9 @@ pub const SESSION_COOKIES: [&str; 2] = ["session", "remember_token"];
 /// Where REANA 0.95 keeps a browser's JWT.
 pub const JWT_COOKIE: &str = "reana_at";
 
+/// Names the refresh token with which REANA 0.95 renews that JWT.
+pub const RENEWAL_COOKIE: &str = "reana_sid";
+
 /// Whether `text` has the shape of the tokens that REANA makes: 16 bytes in base64url.
 pub fn looks_like_token(text: &str) -> bool {
     text.len() == 22

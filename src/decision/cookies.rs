@@ -22,18 +22,29 @@ pub fn has_session(request: &Request<'_>) -> bool {
     pieces(request).any(|piece| SESSION_COOKIES.iter().any(|name| may_hold(piece, name)))
 }
 
+/// Whether `piece` is plainly none of the cookies `names`.
+///
+/// Parsers trim all sorts of bytes from a name, and Envoy shows us `!` for a byte that is not
+/// UTF-8. So only a name without any of those is known to be what it seems.
+pub fn is_harmless<'n>(piece: &[u8], mut names: impl Iterator<Item = &'n str>) -> bool {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !br#"!",\"#.contains(byte);
+    let name = piece.split(|&byte| byte == b'=').next().unwrap_or_default();
+    !name.is_empty() && name.iter().all(is_plain) && !names.any(|name| may_hold(piece, name))
+}
+
 /// Whether some parser could find the cookie `name` in `piece`.
 ///
 /// Envoy joins `Cookie` lines with commas, Python's parsers split at spaces, and old
-/// Werkzeug unquotes names. So any quoted name counts, and so does `name=` anywhere.
-pub fn may_hold(piece: &[u8], name: &str) -> bool {
-    let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
+/// Werkzeug unquotes names. So any quoted name counts, and so does `name` as the last word
+/// before any `=`.
+fn may_hold(piece: &[u8], name: &str) -> bool {
+    let in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
     let mut names = piece.split(|&byte| byte == b'=');
     names.next_back();
     names.any(|before| {
-        let end = before.iter().rposition(|&byte| byte.is_ascii_graphic()).map_or(0, |at| at + 1);
-        let before = &before[..end];
-        before.ends_with(b"\"") || before.rsplit(|&b| !in_name(b)).next() == Some(name.as_bytes())
+        let end = before.iter().rposition(in_name).map_or(0, |at| at + 1);
+        let (words, padding) = before.split_at(end);
+        padding.contains(&b'"') || words.rsplit(|b| !in_name(b)).next() == Some(name.as_bytes())
     })
 }
 
@@ -50,6 +61,8 @@ mod tests {
             ("a=1 session=x", true),
             ("\u{a0}session\u{a0}=x", true),
             (r#""\163ession"=x"#, true),
+            ("session!=x", true),
+            ("a=1,!session!\t=x", true),
             ("my_session=x", false),
             ("session_id=x", false),
             ("a=session", false),

@@ -66,10 +66,9 @@ pub fn cookies(data: &[u8]) {
     };
     for separators in [&[';'][..], &[';', ','], &[';', ' ']] {
         for (name, _) in sent_on.split(separators).filter_map(|pair| pair.split_once('=')) {
-            assert!(
-                !["session", "remember_token", "reana_at", "jwt"]
-                    .contains(&name.trim().trim_matches('"'))
-            );
+            assert!(!["session", "remember_token", "reana_at", "jwt"].contains(
+                &name.trim_matches(|c: char| !c.is_ascii_graphic() || "!\"".contains(c))
+            ));
         }
     }
 }

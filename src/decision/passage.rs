@@ -15,15 +15,20 @@ impl Case<'_> {
         let legacy = &config.legacy;
         let rule = Rule::of(request, config)?;
         let (cookie, own) = (config.cookie.as_ref(), rule.class == Some(Class::Own));
+        let base = || Forward {
+            tokens: own,
+            jwt_cookie: own,
+            elsewhere: !rule.server,
+            ..Forward::default()
+        };
         let unnamed = |reason, forward| Ok(Permit::new(reason, request, None, forward, cookie));
         if rule.public {
-            let jwt_cookie = rule.class == Some(Class::BrowserLogin);
+            let reads_no_token = matches!(rule.class, Some(Class::Public | Class::Invenio));
             let forward = Forward {
-                session: legacy.pass_sessions,
-                jwt_cookie,
-                query_is_harmless: rule.class == Some(Class::Public),
-                tokens: own,
-                ..Forward::default()
+                session: legacy.pass_sessions && rule.server && !own,
+                jwt_cookie: own || rule.class == Some(Class::BrowserLogin),
+                query_is_harmless: reads_no_token && rule.server,
+                ..base()
             };
             return unnamed("public", forward);
         }
@@ -31,7 +36,10 @@ impl Case<'_> {
         let token = self.credential(request)?;
         let from_gitlab = rule.class == Some(Class::Webhook) && legacy.gitlab != Switch::Deny;
         let hook = if from_gitlab { credential::gitlab(request, token.as_deref())? } else { None };
-        let session = token.is_none() && legacy.pass_sessions && cookies::has_session(request);
+        let session = token.is_none()
+            && legacy.pass_sessions
+            && rule.upstream_authenticates
+            && cookies::has_session(request);
         steps::note("credential", token.is_some() || hook.is_some() || session, || {
             match (hook, &token) {
                 (Some(_), _) => "X-Gitlab-Token".into(),
@@ -44,7 +52,7 @@ impl Case<'_> {
         let caller = match (hook, &token) {
             (Some(_), _) if legacy.gitlab == Switch::Pass => {
                 self.needs_no_claims(&rule.requirements)?;
-                return unnamed("gitlab", Forward { gitlab: true, ..Forward::default() });
+                return unnamed("gitlab", Forward { gitlab: true, ..base() });
             }
             (Some(hook), _) => {
                 Box::pin(self.legacy_caller(Auth::Gitlab, hook, &rule.requirements)).await?
@@ -52,7 +60,7 @@ impl Case<'_> {
             (None, Some(token)) => self.caller(token, &rule.requirements).await?,
             (None, None) if session => {
                 self.needs_no_claims(&rule.requirements)?;
-                return unnamed("session", Forward { session: true, ..Forward::default() });
+                return unnamed("session", Forward { session: true, ..base() });
             }
             (None, None) => return Err(self.missing_credentials()),
         };
@@ -63,15 +71,14 @@ impl Case<'_> {
             ));
         }
 
-        let mut forward = Forward { tokens: own, query_is_harmless: true, ..Forward::default() };
-        // Tokens are for REANA's server. A path such as /x/..%2fapi may go to the UI or a notebook.
+        let mut forward = Forward { query_is_harmless: rule.server, ..base() };
         match config.upstream {
             UpstreamMode::Headers => {}
-            UpstreamMode::Bearer if rule.api && rule.elsewhere => {}
+            // Tokens are for REANA's API. A path such as /x/..%2fapi may go to the UI or a notebook.
+            _ if !rule.api || own => {}
             UpstreamMode::Bearer => {
                 forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
             }
-            UpstreamMode::LegacyToken if rule.elsewhere || own => {}
             UpstreamMode::LegacyToken => {
                 forward.access_token = Some(self.reana_token(&caller).await?);
                 forward.gitlab = caller.auth == Auth::Gitlab;

@@ -4,9 +4,11 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::routes::any_reading;
 use super::{Caller, Request, cookies, credential, headers, query};
 use crate::config::Cookie;
-use crate::reana::{GITLAB_HEADER, JWT_COOKIE, SESSION_COOKIES};
+use crate::reana::routes::{is_surely_api, is_surely_server};
+use crate::reana::{GITLAB_HEADER, JWT_COOKIE, RENEWAL_COOKIE, SESSION_COOKIES};
 use crate::secret::Secret;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
@@ -34,6 +36,8 @@ pub struct Forward<'a> {
     pub gitlab: bool,
     pub session: bool,
     pub jwt_cookie: bool,
+    /// The request may end at the UI or a notebook, which get a notebook's password and no more.
+    pub elsewhere: bool,
     /// The request comes back to our own endpoints, which need its token where it is.
     pub tokens: bool,
     /// Any token in the query is the one that named the user, or REANA reads none on this route.
@@ -64,21 +68,35 @@ impl Permit {
         if forward.tokens {
             return permit;
         }
+        if forward.elsewhere {
+            permit.clean_referer(request);
+        }
         permit.rewrite_query(request, forward.access_token);
         match forward.bearer {
             Some(token) => permit.set.push(("authorization", format!("Bearer {token}"))),
-            // Without a caller other schemes stay: a notebook's own token travels in this header.
-            None if caller.is_none()
+            // Other schemes may stay: a notebook's own token travels in this header.
+            None if (caller.is_none() || forward.elsewhere)
                 && !request.values("authorization").any(credential::mentions_bearer) => {}
             None => permit.remove.push("authorization".into()),
         }
         permit
     }
 
-    /// Leaves the credentials for REANA to judge, and takes out only the identity headers.
-    pub(super) fn shadow(request: &Request<'_>) -> Self {
-        let forward = Forward { tokens: true, session: true, gitlab: true, ..Forward::default() };
-        Self::new("shadow", request, None, forward, None)
+    /// Takes out the identity headers, and leaves the credentials for REANA's server to judge.
+    /// They still go nowhere else, as far as the proxy can see to that without a refusal.
+    pub(super) fn shadow(request: &Request<'_>, cookie: Option<&Cookie>) -> Self {
+        let elsewhere = any_reading(request, |path| !is_surely_server(path))
+            .unwrap_or_else(|_| !is_surely_api(request.path().as_bytes()));
+        let forward = Forward {
+            tokens: !elsewhere,
+            gitlab: !elsewhere,
+            session: !elsewhere,
+            jwt_cookie: !elsewhere,
+            elsewhere,
+            query_is_harmless: true,
+            ..Forward::default()
+        };
+        Self::new("shadow", request, None, forward, cookie)
     }
 
     /// For a request that leaves this instance. Nothing that names a user here goes along.
@@ -116,23 +134,37 @@ impl Permit {
         forward: &Forward<'_>,
         cookie: Option<&Cookie>,
     ) {
-        let jwt_cookies = [JWT_COOKIE, cookie.map_or(JWT_COOKIE, |cookie| &cookie.name)];
-        let unwanted = |piece: &&[u8]| {
-            !forward.session && SESSION_COOKIES.iter().any(|name| cookies::may_hold(piece, name))
-                || !forward.jwt_cookie
-                    && !forward.tokens
-                    && jwt_cookies.iter().any(|name| cookies::may_hold(piece, name))
-        };
-        if !cookies::pieces(request).any(|piece| unwanted(&piece)) {
+        if forward.session && forward.jwt_cookie {
             return;
         }
-        let kept = cookies::pieces(request).filter(|piece| !unwanted(piece));
-        let kept: Vec<&str> = kept.filter_map(|piece| std::str::from_utf8(piece).ok()).collect();
+        let configured = cookie.map_or(JWT_COOKIE, |cookie| &cookie.name);
+        let withheld = || {
+            let sessions = SESSION_COOKIES.into_iter().filter(|_| !forward.session);
+            let jwts = [JWT_COOKIE, configured].into_iter().filter(|_| !forward.jwt_cookie);
+            sessions.chain(jwts).chain(forward.elsewhere.then_some(RENEWAL_COOKIE))
+        };
+        let harmless = |piece: &&[u8]| cookies::is_harmless(piece, withheld());
+        if cookies::pieces(request).all(|piece| harmless(&piece)) {
+            return;
+        }
+        let others = cookies::pieces(request).filter(harmless);
+        let others = others.filter_map(|piece| std::str::from_utf8(piece).ok().map(Cow::Borrowed));
+        let kept = Vec::from_iter(others);
         if kept.is_empty() {
             self.remove.push("cookie".into());
         } else {
             self.set.push(("cookie", kept.join("; ")));
         }
+    }
+
+    /// A page that was opened with `?access_token=` names that address to all that it loads.
+    fn clean_referer(&mut self, request: &Request<'_>) {
+        let cleaned = request.values("referer").find_map(|referer| {
+            let referer = String::from_utf8_lossy(referer);
+            let (page, query) = referer.split_once('?')?;
+            query::has_token(query).then(|| page.to_owned())
+        });
+        self.set.extend(cleaned.map(|page| ("referer", page)));
     }
 
     fn rewrite_query(&mut self, request: &Request<'_>, access_token: Option<Secret>) {

@@ -32,6 +32,10 @@ pub fn without_tokens(query: &str) -> Vec<&str> {
     kept.map(|(piece, _)| piece).collect()
 }
 
+pub fn has_token(query: &str) -> bool {
+    parameters(query).any(|(_, parameter)| !matches!(parameter, Parameter::Other))
+}
+
 fn is_token(name: &str) -> bool {
     percent_decode_str(name).eq(*b"access_token")
 }

@@ -34,29 +34,37 @@ pub struct Rule<'a> {
     pub public: bool,
     pub admits_peers: bool,
     pub requirements: Vec<&'a Requirement>,
-    /// Some reading may reach REANA's API.
+    /// Every reading leads to REANA's API, which alone may get a token.
     pub api: bool,
-    /// Some reading may reach the UI or a notebook.
-    pub elsewhere: bool,
+    /// Every reading leads to REANA's server, and none to the UI or a notebook.
+    pub server: bool,
+    /// In every reading, REANA's server would judge a credential that is left to it.
+    pub upstream_authenticates: bool,
     /// Every reading is of this class in the built-in table.
     pub class: Option<Class>,
 }
 
 impl<'a> Rule<'a> {
     pub fn of(request: &Request<'_>, config: &'a Config) -> Result<Self, Refusal> {
+        // No client sends a fragment, and servers disagree on whether the query ends there.
+        if request.target.contains('#') {
+            return Err(Code::InvalidRequest.because("The address has a #. Write it as %23."));
+        }
         let mut rule = Self {
             public: true,
             admits_peers: true,
             requirements: Vec::new(),
-            api: false,
-            elsewhere: false,
+            api: true,
+            server: true,
+            upstream_authenticates: true,
             class: None,
         };
         for (n, reading) in path::readings(request.path())?.iter().enumerate() {
             let class = builtin::classify(reading, request, config);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
-            rule.api |= builtin::is_api(reading);
-            rule.elsewhere |= !reading.starts_with(b"/api/");
+            rule.api &= builtin::is_surely_api(reading);
+            rule.server &= builtin::is_surely_server(reading);
+            rule.upstream_authenticates &= rule.server && class.authenticates(reading);
             // "A user for everything" is not meant to shut the way to log in, or to reopen Invenio.
             let spared = |route: &Route| {
                 matches!(class, Class::Own | Class::BrowserLogin | Class::Closed)

@@ -11,6 +11,8 @@ pub enum Class {
     BrowserLogin,
     /// Our own endpoints, which the proxy routes back to us.
     Own,
+    /// Invenio's, while sessions pass.
+    Invenio,
     /// Invenio's, while sessions are denied.
     Closed,
     /// Where GitLab's webhooks arrive.
@@ -35,20 +37,42 @@ const INVENIO: [&str; 12] = [
     "/api/change-password",
     "/oauth/**",
 ];
+/// Those of Invenio's routes that do nothing without a valid session.
+const INVENIO_SIGNED_IN: [&str; 4] =
+    ["/api/logout", "/api/me", "/api/sessions/**", "/api/change-password"];
 
 impl Class {
     pub fn access(self) -> Access {
         match self {
-            Self::Public | Self::Own | Self::BrowserLogin => Access::Public,
+            Self::Public | Self::Invenio | Self::Own | Self::BrowserLogin => Access::Public,
             Self::Webhook | Self::User => Access::User,
             Self::Closed => Access::Deny,
+        }
+    }
+
+    /// Whether REANA's server itself asks who is calling `path`, which is of this class.
+    pub fn authenticates(self, path: &[u8]) -> bool {
+        match self {
+            Self::Webhook | Self::User => true,
+            Self::Invenio => INVENIO_SIGNED_IN.iter().any(|pattern| matches(pattern, path)),
+            Self::Public | Self::BrowserLogin | Self::Own | Self::Closed => false,
         }
     }
 }
 
 /// Whether some ingress sends `path` to REANA's API. Traefik's prefixes are plain text.
-pub fn is_api(path: &[u8]) -> bool {
+fn is_api(path: &[u8]) -> bool {
     path.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"/api"))
+}
+
+/// Whether every ingress sends `path` to REANA's API.
+pub fn is_surely_api(path: &[u8]) -> bool {
+    path.starts_with(b"/api/")
+}
+
+/// Whether every ingress sends `path` to REANA's server, which has Invenio's pages too.
+pub fn is_surely_server(path: &[u8]) -> bool {
+    is_surely_api(path) || path.starts_with(b"/oauth/")
 }
 
 pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
@@ -60,7 +84,7 @@ pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
         Class::BrowserLogin
     } else if among(&INVENIO) {
         // Left open, these would let anyone register an account under somebody else's email.
-        if config.legacy.pass_sessions { Class::Public } else { Class::Closed }
+        if config.legacy.pass_sessions { Class::Invenio } else { Class::Closed }
     } else if !is_api(path) // The UI's files, and notebooks, which check their own token.
         || request.is_preflight()
         || request.is("GET") && among(&PUBLIC)
