@@ -17,6 +17,7 @@ mod permit;
 mod policy;
 mod query;
 mod refusal;
+mod renewal;
 mod request;
 mod routes;
 

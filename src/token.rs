@@ -4,6 +4,7 @@ mod attributes;
 pub mod cache;
 mod calls;
 mod claims;
+mod expired;
 mod forgeries;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

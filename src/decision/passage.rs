@@ -40,6 +40,7 @@ impl Case<'_> {
             && legacy.pass_sessions
             && rule.upstream_authenticates
             && cookies::has_session(request);
+        let renewable = self.has_renewable_cookie(request);
         steps::note("credential", token.is_some() || hook.is_some() || session, || {
             match (hook, &token) {
                 (Some(_), _) => "X-Gitlab-Token".into(),
@@ -57,7 +58,12 @@ impl Case<'_> {
             (Some(hook), _) => {
                 Box::pin(self.legacy_caller(Auth::Gitlab, hook, &rule.requirements)).await?
             }
-            (None, Some(token)) => self.caller(token, &rule.requirements).await?,
+            (None, Some(token)) => match self.caller(token, &rule.requirements).await {
+                Err(refusal) if refusal.code == Code::TokenExpired && renewable => {
+                    return Box::pin(self.renewal(request, &rule, token)).await;
+                }
+                caller => caller?,
+            },
             (None, None) if session => {
                 self.needs_no_claims(&rule.requirements)?;
                 return unnamed("session", Forward { session: true, ..base() });
@@ -76,6 +82,7 @@ impl Case<'_> {
             UpstreamMode::Headers => {}
             // Tokens are for REANA's API. A path such as /x/..%2fapi may go to the UI or a notebook.
             _ if !rule.api || own => {}
+            UpstreamMode::Bearer if renewable => forward.cookie_token = token.as_deref(),
             UpstreamMode::Bearer => {
                 forward.bearer = token.as_deref().filter(|_| caller.bearer.is_some())
             }

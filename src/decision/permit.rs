@@ -36,6 +36,8 @@ pub struct Forward<'a> {
     pub gitlab: bool,
     pub session: bool,
     pub jwt_cookie: bool,
+    /// The JWT to send in the configured cookie, in place of whatever the client sent there.
+    pub cookie_token: Option<&'a str>,
     /// The request may end at the UI or a notebook, which get a notebook's password and no more.
     pub elsewhere: bool,
     /// The request comes back to our own endpoints, which need its token where it is.
@@ -144,12 +146,14 @@ impl Permit {
             sessions.chain(jwts).chain(forward.elsewhere.then_some(RENEWAL_COOKIE))
         };
         let harmless = |piece: &&[u8]| cookies::is_harmless(piece, withheld());
-        if cookies::pieces(request).all(|piece| harmless(&piece)) {
+        let added = forward.cookie_token.map(|token| format!("{configured}={token}"));
+        if added.is_none() && cookies::pieces(request).all(|piece| harmless(&piece)) {
             return;
         }
         let others = cookies::pieces(request).filter(harmless);
         let others = others.filter_map(|piece| std::str::from_utf8(piece).ok().map(Cow::Borrowed));
-        let kept = Vec::from_iter(others);
+        // Ours comes first, where no other cookie's open quote can swallow it.
+        let kept = Vec::from_iter(added.map(Cow::Owned).into_iter().chain(others));
         if kept.is_empty() {
             self.remove.push("cookie".into());
         } else {

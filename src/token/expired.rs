@@ -1,0 +1,46 @@
+//! Verifies a token in everything but its expiry.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::jwt::Jwt;
+use super::verified::Unconfirmed;
+use super::{VerifiedToken, Verifier, claims, profile};
+use crate::decision::Refusal;
+use crate::secret::Digest;
+
+impl Verifier {
+    /// Whose token this was. The result must let nobody in, and so is never cached. The issuer
+    /// is not asked: to introspection, every expired token is inactive.
+    pub async fn verify_expired(
+        &self,
+        raw: &str,
+        client: &str,
+    ) -> Result<Arc<VerifiedToken>, Refusal> {
+        if self.forgeries.has_spent_allowance(client) {
+            return Err(Refusal::overloaded());
+        }
+        let mut jwt = Jwt::parse(raw)?;
+        let issuer = self.issuer_of(&jwt.claims)?;
+        let (config, keys) = (&issuer.config, &issuer.provider.keys);
+        if config.is_peer() || !config.algorithms.contains(&jwt.algorithm) {
+            return Err(Refusal::token_expired());
+        }
+        profile::check_kind(jwt.media_type.as_deref(), &jwt.claims, config)?;
+        // With `exp` set aside, the checks are the very ones that a live token gets.
+        let expires_at = jwt.claims.time("exp")?.ok_or_else(|| claims::missing("exp"))?;
+        jwt.claims.0.insert("exp".into(), u32::MAX.into());
+        let unconfirmed = Unconfirmed::check(issuer, &jwt.claims)?;
+        let began = Instant::now();
+        let key = match keys.check(&jwt) {
+            Ok(key) => key,
+            Err(doubt) => {
+                self.forgeries.charge(client, began.elapsed());
+                keys.settle(&jwt, doubt).await?
+            }
+        };
+        let mut token = unconfirmed.confirm(Digest::of(raw), Some(key)).value;
+        Arc::get_mut(&mut token).ok_or_else(Refusal::token_expired)?.expires_at = expires_at;
+        Ok(token)
+    }
+}
