@@ -68,6 +68,8 @@ class IndigoIam(Issuer):
         super().__init__([])
         self.keys = [Key(kid="rsa1", alg=None, use=None)]
         self.version = version
+        #: IAM_ACCESS_TOKEN_INCLUDE_AUTHN_INFO, as far as it puts groups into tokens.
+        self.include_authn_info = False
         self.registered: dict[str, Client] = {}
         self.users: dict[str, User] = {}
         #: The access tokens that were neither revoked nor cleared.
@@ -129,7 +131,7 @@ class IndigoIam(Issuer):
         if profile == "wlcg":
             claims |= {"wlcg.ver": "1.0", "nbf": now - 60}
             claims["aud"] = claims["aud"] or ANY_AUDIENCE
-        if user and profile != "iam":
+        if user and (profile != "iam" or self.include_authn_info):
             claims |= _groups(user, profile, scope.split())
         claims = without_none(claims)
         token = self.keys[0].sign(claims, {"typ": None})

@@ -1,5 +1,6 @@
 """docs/migration.md as data, and a site on which to follow it."""
 
+import datetime
 import os
 import re
 import shutil
@@ -29,6 +30,9 @@ class Guide:
         self._text = GUIDE.read_text()
         for theirs, ours in addresses.items():
             self._text = self._text.replace(theirs, ours)
+        # Its example of a future date must stay one.
+        sunset = f'sunset = "{datetime.date.today().year + 2}'
+        self._text = re.sub(r'sunset = "\d{4}', sunset, self._text)
         hosts = set(re.findall(r"://(?:\w+@)?([\w.-]+)", self._text))
         assert hosts == {LOOPBACK}, "the guide names an address that is not replaced"
 
