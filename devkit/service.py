@@ -131,7 +131,7 @@ class Service:
         return self.admin("/readyz").ok
 
     def cli(self, *arguments: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
-        command = ("--config", self.config_file, *arguments)
+        command: list[str | Path] = ["--config", self.config_file, *arguments]
         return run(*command, env=self.env, stdin=stdin, binary=self.binary)
 
     def admin(self, path: str) -> requests.Response:
