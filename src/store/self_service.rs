@@ -92,7 +92,7 @@ impl Store {
         if !self.schema().tokens {
             return Ok(false);
         }
-        let mut tx = self.read("poll_reana").await?;
+        let mut tx = self.read("poll_links").await?;
         let links = tx.links_where(REVOKED_IN_REANA, &[]).await?;
         tx.commit().await?;
         Ok(!links.is_empty())
