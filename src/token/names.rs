@@ -27,8 +27,9 @@ impl Names {
 impl FromIterator<Box<str>> for Names {
     fn from_iter<I: IntoIterator<Item = Box<str>>>(all: I) -> Self {
         let mut seen = std::collections::HashSet::new();
-        let is_new = |name: &Box<str>| !name.is_empty() && seen.insert(name.clone());
-        let names = Vec::from_iter(all.into_iter().filter(is_new));
+        let mut names = Vec::from_iter(all);
+        names.retain(|name| !name.is_empty() && seen.insert(name.clone()));
+        names.shrink_to_fit();
         let mut index = Vec::from_iter(0..names.len());
         index.sort_unstable_by_key(|&position| &names[position]);
         let mut has_entitlements = [false; ENTITLEMENT_KINDS.len()];
