@@ -95,6 +95,43 @@ def test_a_link_ends_with_the_token_that_made_it(site, theft, revoked):
     assert mappings(site.store, theft.owner) == [site.home.url]
 
 
+def test_removing_a_link_hides_none_that_was_proved_through_it(site, theft):
+    accomplice = site.third.token(sub=theft.thief)
+    assert link(site.stack, accomplice, theft.later).status == 200
+    assert site.unlink(theft.leaked, site.second, theft.thief).status == 200
+    site.run("tokens", "revoke", "--issuer=home", "--jti", theft.owner)
+    site.expect(UNKNOWN, accomplice)
+
+
+def test_a_mapping_that_the_site_made_is_not_the_users_to_remove(site, theft):
+    identity = ("--issuer=third", "--subject", theft.owner)
+    site.run("identities", "add", "--email", theft.email, *identity)
+    assert site.unlink(theft.leaked, site.third, theft.owner).refusal == NOT_ALLOWED
+
+
+def test_a_revoked_link_leads_to_no_new_account(site, subject):
+    old = site.third.token(sub=subject, jti=subject)
+    user_id = site.stack.get(token=site.home.token(sub=subject)).user_id
+    site.run(
+        "identities", "add", "--email", user_id, "--issuer=third", "--subject", subject
+    )
+    site.run("identities", "remove", "--issuer=home", "--subject", subject)
+    new = site.home.token(sub=f"{subject}-new", client_id="cli")
+    site.expect(ALLOWED, old)
+    assert link(site.stack, new, old).status == 200
+    site.run("tokens", "revoke", "--issuer=third", "--jti", subject)
+    site.expect((403, "account_link_required"), new)
+
+
+def test_a_revocation_by_the_release_before_ends_links_too(site, theft):
+    schema = site.store.audit_table.removesuffix("audit_events")
+    cutoff = f"INSERT INTO {schema}user_cutoffs (user_id, revoked_until) VALUES (%s, 1)"
+    site.store.sql(cutoff, theft.user_id)
+    event = "(actor, action, user_id) VALUES ('cli', 'revoke_user', %s)"
+    site.store.sql(f"INSERT INTO {site.store.audit_table} {event}", theft.user_id)
+    site.expect(UNKNOWN, theft.later)
+
+
 def test_another_tokens_revocation_leaves_the_link(site, theft):
     site.run("tokens", "revoke", "--issuer=third", "--jti", theft.owner)
     assert mappings(site.store, theft.thief) == [site.second.url]
@@ -159,7 +196,7 @@ def test_pruning_the_log_undoes_no_removal_and_hides_no_block(site, theft):
     site.store.sql(f"UPDATE {site.store.audit_table} SET at = '2020-01-01 00:00:00'")
     site.run("db", "prune", "--older-than=30d")
     actions = site.store.sql(f"SELECT action FROM {site.store.audit_table}")
-    assert actions == [("prune",)]
+    assert set(actions) == {("unlink",), ("prune",)}
     assert link(site.stack, theft.later, theft.leaked).refusal == NOT_ALLOWED
 
     site.expect(ALLOWED, theft.leaked)

@@ -346,6 +346,10 @@ impl Case<'_> {
                  administrator.",
                 Shown(&email)
             ))),
+            Prospect::LinkRevoked => Err(Code::AccountLinkRequired.because(
+                "The link to your REANA account has ended, as a token that made it was revoked. Link \
+                 it again with `reana-authz link`, or ask your REANA administrator.",
+            )),
             Prospect::Stranger => Err(Newcomer::unknown(token)),
         }
     }

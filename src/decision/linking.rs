@@ -172,8 +172,8 @@ impl Caller {
             return Ok(());
         }
         Err(Code::LinkNotAllowed.because(
-            "You cannot remove the identity that you are logged in with, nor one that the account \
-             had before you linked this one. Ask your REANA administrator.",
+            "You can remove only self-service links that are newer than the identity you are logged \
+             in with. Ask your REANA administrator.",
         ))
     }
 }

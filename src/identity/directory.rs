@@ -154,7 +154,10 @@ impl Directory {
         let terms =
             (newcomer.person.email.clone(), newcomer.create.is_some(), newcomer.link_by_email);
         let holds = |(known, prospect): &(Terms, Prospect)| {
-            let is_refusal = matches!(prospect, Prospect::EmailTaken | Prospect::Stranger);
+            let is_refusal = matches!(
+                prospect,
+                Prospect::EmailTaken | Prospect::LinkRevoked | Prospect::Stranger
+            );
             *known == terms && (is_refusal || effects == Effects::Forbidden)
         };
         let (this, identity) = (self.clone(), newcomer.identity.clone());

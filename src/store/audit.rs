@@ -25,11 +25,15 @@ impl<'a> Event<'a> {
 }
 
 impl Store {
-    /// Deletes the events before a time in UTC, and returns how many. No decision rests on them.
+    /// Deletes the events before a time in UTC, and returns how many. Removals stay, as
+    /// the release before migration 0003 knows them by their events alone.
     pub async fn prune_events(&self, before: NaiveDateTime, actor: &str) -> anyhow::Result<i64> {
         let mut tx = self.write("prune").await?;
         let at = if self.is_embedded() { "at" } else { "at AT TIME ZONE 'UTC'" };
-        let (old, before) = (format!("FROM audit_events WHERE {at} < $1"), [Param::Time(before)]);
+        let (old, before) = (
+            format!("FROM audit_events WHERE {at} < $1 AND action <> 'unlink'"),
+            [Param::Time(before)],
+        );
         let (count,): (i64,) = tx.row(&format!("SELECT count(*) {old}"), &before).await?;
         if count > 0 {
             tx.run(&format!("DELETE {old}"), &before).await?;

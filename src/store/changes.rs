@@ -77,8 +77,11 @@ impl Store {
             Some((changed, new)) => (changed, Revocations::New(new)),
             None => (Changed::Everyone, Revocations::All(tx.revoked_ids().await?)),
         };
-        let incomplete_revocations = !matches!(&revocations, Revocations::New(new) if new.is_empty())
-            && tx.has_incomplete_revocations().await?;
+        let only_additions = match (&changed, &revocations) {
+            (Changed::Users(users), Revocations::New(new)) => users.is_empty() && new.is_empty(),
+            (changed, _) => matches!(changed, Changed::Nothing),
+        };
+        let incomplete_revocations = !only_additions && tx.has_incomplete_revocations().await?;
         tx.commit().await?;
         cursor.0 = Some(newest);
         Ok(OwnChanges { changed, revocations, incomplete_revocations })

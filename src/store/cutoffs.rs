@@ -81,8 +81,10 @@ impl Store {
             tx.run(sql, &params).await?;
         }
         tx.audit(actor, &[Event::new("revoke_user", account.id, None)]).await?;
-        let ended =
-            if keep_links { Vec::new() } else { tx.end_links_of_user(account.id, actor).await? };
+        let exempt = "UPDATE self_service_links SET revoked_until = $2 WHERE user_id = $1";
+        let through = Param::Int(if keep_links { until } else { 0 });
+        tx.run(exempt, &[Param::Id(account.id), through]).await?;
+        let ended = tx.end_revoked_links(actor).await?;
         tx.commit().await?;
         Ok((account, ended))
     }

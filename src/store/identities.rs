@@ -33,10 +33,8 @@ impl Mapping {
     /// Whether the holder of this identity may remove `other` from their common account. Whoever
     /// has linked themselves with a stolen token must not be able to turn the owner out.
     pub fn may_remove(&self, other: &Self) -> bool {
-        let is_itself = (&self.issuer, &self.subject) == (&other.issuer, &other.subject);
-        let is_senior =
-            self.self_service_at.is_none() || self.self_service_at < other.self_service_at;
-        !is_itself && !self.service_account && is_senior
+        // An identity that the site itself has mapped has no time, which sorts first.
+        !self.service_account && self.self_service_at < other.self_service_at
     }
 }
 

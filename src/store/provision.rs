@@ -19,6 +19,8 @@ pub enum Prospect {
     Create,
     Link(Arc<Account>),
     EmailTaken,
+    /// Their link to an account has ended, and they would not notice a new, empty account.
+    LinkRevoked,
     Stranger,
 }
 
@@ -61,6 +63,9 @@ impl Tx<'_> {
         let found = self.find_one(&newcomer.identity).await?;
         if !matches!(found, Found::Nobody) {
             return Ok(Prospect::Known(found));
+        }
+        if self.had_link_revoked(&newcomer.identity).await? {
+            return Ok(Prospect::LinkRevoked);
         }
         Ok(match self.users_by_email(&newcomer.person.email).await?[..] {
             [] if newcomer.create.is_some() => Prospect::Create,

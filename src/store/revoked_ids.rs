@@ -48,7 +48,7 @@ impl Store {
         tx.run(sql, &[issuer.into(), jti.into(), Param::Int(now())]).await?;
         let detail = format!("{jti} of {issuer}");
         tx.audit(actor, &[Event::note("revoke_token", &detail)]).await?;
-        let ended = tx.end_links_of_revoked_ids(actor).await?;
+        let ended = tx.end_revoked_links(actor).await?;
         tx.forget_old_ids(actor).await?;
         tx.commit().await?;
         Ok(ended)
@@ -57,7 +57,7 @@ impl Store {
     /// Completes the revocations made by REANA or an older release, which know nothing of links.
     pub async fn complete_revocations(&self) -> anyhow::Result<()> {
         let mut tx = self.write("revoke").await?;
-        tx.end_links_of_revoked_ids("service").await?;
+        tx.end_revoked_links("service").await?;
         tx.forget_old_ids("service").await?;
         tx.commit().await
     }
@@ -77,7 +77,7 @@ impl Tx<'_> {
 
     pub(super) async fn has_incomplete_revocations(&mut self) -> anyhow::Result<bool> {
         let sql = "SELECT EXISTS (SELECT 1 FROM revoked_tokens WHERE revoked_at IS NULL)";
-        Ok(self.row::<(bool,)>(sql, &[]).await?.0)
+        Ok(self.row::<(bool,)>(sql, &[]).await?.0 || self.has_links_revoked_with_user().await?)
     }
 
     /// Each issuer's newest old row stays, as the mark of how far ids are forgotten.

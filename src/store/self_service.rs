@@ -11,6 +11,10 @@ use crate::token::now;
 const REVOKED_IN_REANA: &str = "l.proof = 'legacy' AND l.proof_jti IN
     (SELECT id_::text FROM user_token WHERE status::text = 'revoked')";
 
+/// Whether the link `l` was made with a token that `tokens revoke --user` has since revoked.
+const REVOKED_WITH_USER: &str = "l.proof IS NOT NULL AND EXISTS (SELECT 1 FROM user_cutoffs c
+    WHERE c.user_id = l.user_id AND c.revoked_until <> l.revoked_until)";
+
 /// One of the two tokens of a link.
 #[derive(Clone)]
 pub struct LinkToken {
@@ -100,60 +104,71 @@ impl Store {
 }
 
 impl Tx<'_> {
-    /// Ends the links that were made with a token whose id is revoked.
-    pub(super) async fn end_links_of_revoked_ids(
+    /// Ends the links that were made with a token which is now revoked.
+    pub(super) async fn end_revoked_links(
         &mut self,
         actor: &str,
     ) -> anyhow::Result<Vec<EndedLink>> {
-        let revoked = "EXISTS (SELECT 1 FROM revoked_tokens r
-                           WHERE r.idp_iss = l.proof_iss AND r.jti = l.proof_jti)
-                       OR EXISTS (SELECT 1 FROM revoked_tokens r
-                           WHERE r.idp_iss = m.idp_iss AND r.jti = l.jti)";
-        let mut links = self.links_where(revoked, &[]).await?;
+        let revoked = format!(
+            "{REVOKED_WITH_USER}
+             OR EXISTS (SELECT 1 FROM revoked_tokens r
+                 WHERE r.idp_iss = l.proof_iss AND r.jti = l.proof_jti)
+             OR EXISTS (SELECT 1 FROM revoked_tokens r WHERE r.idp_iss = l.idp_iss AND r.jti = l.jti)"
+        );
+        let mut links = self.links_where(&revoked, &[]).await?;
         if self.store.schema().tokens {
             links.extend(self.links_where(REVOKED_IN_REANA, &[]).await?);
         }
         let mut ended = Vec::new();
-        while let Some(link) = links.pop() {
-            if !self.end_link(&link.identity, actor, "its token was revoked").await? {
-                continue;
-            }
-            // Whoever came in by this link may have made more with it.
+        while let Some((id, linked_at, link)) = links.pop() {
+            let id = [Param::Id(id)];
+            self.run("UPDATE self_service_links SET ended = true WHERE identity_id = $1", &id)
+                .await?;
+            // Whoever came in by this link may have made more with it, and then removed it.
             let Identity { issuer, subject } = &link.identity;
-            let proof = [Param::Id(link.user), Param::from(&**issuer), Param::from(&**subject)];
-            let proved = "m.user_id = $1 AND l.proof_iss = $2 AND l.proof_sub = $3";
+            let proof = [
+                Param::Id(link.user),
+                Param::from(&**issuer),
+                Param::from(&**subject),
+                Param::Int(linked_at),
+            ];
+            let proved =
+                "l.user_id = $1 AND l.proof_iss = $2 AND l.proof_sub = $3 AND l.linked_at >= $4";
             links.extend(self.links_where(proved, &proof).await?);
-            ended.push(link);
+            let exists = "SELECT count(*) FROM user_identities WHERE id = $1";
+            if self.row::<(i64,)>(exists, &id).await?.0 > 0 {
+                self.end_link(&link.identity, actor, "its token was revoked").await?;
+                ended.push(link);
+            }
         }
         Ok(ended)
     }
 
-    /// Ends the links that any of `user`'s tokens has made.
-    pub(super) async fn end_links_of_user(
-        &mut self,
-        user: UserId,
-        actor: &str,
-    ) -> anyhow::Result<Vec<EndedLink>> {
-        let recorded = "m.user_id = $1 AND l.proof IS NOT NULL";
-        let links = self.links_where(recorded, &[Param::Id(user)]).await?;
-        for link in &links {
-            self.end_link(&link.identity, actor, "its token was revoked").await?;
-        }
-        Ok(links)
+    /// Whether a release that knows nothing of links has revoked the tokens of a user who has some.
+    pub(super) async fn has_links_revoked_with_user(&mut self) -> anyhow::Result<bool> {
+        Ok(!self.links_where(REVOKED_WITH_USER, &[]).await?.is_empty())
     }
 
+    pub(super) async fn had_link_revoked(&mut self, identity: &Identity) -> anyhow::Result<bool> {
+        let sql = "SELECT count(*) FROM self_service_links
+                   WHERE idp_iss = $1 AND idp_sub = $2 AND ended";
+        let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
+        Ok(self.row::<(i64,)>(sql, &pair).await?.0 > 0)
+    }
+
+    /// The mapping's id and the time of each link, removed ones too, that no revocation has ended.
     async fn links_where(
         &mut self,
         condition: &str,
         params: &[Param],
-    ) -> anyhow::Result<Vec<EndedLink>> {
+    ) -> anyhow::Result<Vec<(UserId, i64, EndedLink)>> {
         let sql = format!(
-            "SELECT m.user_id, m.idp_iss, m.idp_sub FROM self_service_links l
-             JOIN user_identities m ON m.id = l.identity_id WHERE {condition}"
+            "SELECT l.identity_id, l.linked_at, l.user_id, l.idp_iss, l.idp_sub
+             FROM self_service_links l WHERE NOT l.ended AND ({condition})"
         );
-        let link = |(user, issuer, subject): (UserId, String, String)| EndedLink {
-            user,
-            identity: Identity { issuer: issuer.into(), subject: subject.into() },
+        let link = |(id, at, user, issuer, subject): (UserId, i64, UserId, String, String)| {
+            let identity = Identity { issuer: issuer.into(), subject: subject.into() };
+            (id, at, EndedLink { user, identity })
         };
         Ok(self.rows(&sql, params).await?.into_iter().map(link).collect())
     }
@@ -176,10 +191,13 @@ impl Tx<'_> {
         &mut self,
         NewLink { token, proof, .. }: &NewLink,
     ) -> anyhow::Result<()> {
-        let sql = "INSERT INTO self_service_links
-                       (identity_id, jti, linked_at, proof, proof_iss, proof_sub, proof_jti)
-                   SELECT id, $3, $4, $5, $6, $7, $8 FROM user_identities
-                   WHERE idp_iss = $1 AND idp_sub = $2";
+        // A trigger has made the row.
+        let sql = "UPDATE self_service_links SET jti = $3, linked_at = $4,
+                       proof = $5, proof_iss = $6, proof_sub = $7, proof_jti = $8,
+                       revoked_until = coalesce((SELECT c.revoked_until FROM user_cutoffs c
+                           WHERE c.user_id = self_service_links.user_id), 0)
+                   WHERE identity_id =
+                       (SELECT id FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2)";
         let (kind, identity, id) = match proof {
             Proof::Jwt(jwt) => ("jwt", Some(&jwt.identity), jwt.id.as_deref().map(String::from)),
             Proof::Legacy(sealed) => {

@@ -94,6 +94,7 @@ fn respell(answer: &mut Claims, signed: Option<&Claims>, issuer: &IssuerConfig) 
         // Where a name itself holds the separator, its parts are no names.
         let is_one_name = own.iter().filter_map(Value::as_str).any(|own| own.contains(separator))
             || name == "aud" && issuer.audiences.contains(joined)
+            || separator == ',' && issuer.profile != Profile::Indigo && joined.contains(", ")
             || is_distinguished_name(joined);
         if !is_one_name {
             let parts = joined.split(separator).map(str::trim).filter(|part| !part.is_empty());

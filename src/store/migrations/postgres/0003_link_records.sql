@@ -1,6 +1,14 @@
--- The tokens that a person made a link with. Links older than this table have none.
+-- The tokens that a person made a link with; an older release records none. A row outlasts its
+-- mapping, so that the links which were proved through it can still be traced.
 CREATE TABLE reana_authz.self_service_links (
-    identity_id uuid PRIMARY KEY REFERENCES reana_authz.user_identities (id) ON DELETE CASCADE,
+    identity_id uuid PRIMARY KEY,
+    user_id uuid NOT NULL REFERENCES __reana.user_ (id_) ON DELETE CASCADE,
+    idp_iss text NOT NULL,
+    idp_sub text NOT NULL,
+    -- The user_cutoffs.revoked_until that the link is exempt from, or 0.
+    revoked_until bigint NOT NULL DEFAULT 0,
+    -- One of its tokens was revoked.
+    ended boolean NOT NULL DEFAULT false,
     -- In seconds from 1970.
     linked_at bigint NOT NULL,
     -- 'jwt' or 'legacy': the kind of token that proved the account.
@@ -12,8 +20,9 @@ CREATE TABLE reana_authz.self_service_links (
     -- Of the linked identity's own token.
     jti text
 );
-INSERT INTO reana_authz.self_service_links (identity_id, linked_at)
-SELECT m.id, extract(epoch FROM m.created) FROM reana_authz.user_identities m
+CREATE INDEX ON reana_authz.self_service_links (idp_iss, idp_sub);
+INSERT INTO reana_authz.self_service_links (identity_id, user_id, idp_iss, idp_sub, linked_at)
+SELECT m.id, m.user_id, idp_iss, idp_sub, extract(epoch FROM m.created) FROM reana_authz.user_identities m
 JOIN (SELECT DISTINCT ON (idp_iss, idp_sub) idp_iss, idp_sub, actor FROM reana_authz.audit_events
       WHERE action = 'link' ORDER BY idp_iss, idp_sub, id DESC) e USING (idp_iss, idp_sub)
 WHERE e.actor LIKE 'self-service%';
@@ -58,7 +67,11 @@ WHERE action = 'link' AND actor LIKE 'first-sight%' ON CONFLICT DO NOTHING;
 
 CREATE FUNCTION reana_authz.keep_event() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    IF NEW.action = 'link' THEN
+    IF NEW.action = 'link' AND NEW.actor LIKE 'self-service%' THEN
+        INSERT INTO reana_authz.self_service_links (identity_id, user_id, idp_iss, idp_sub, linked_at)
+        SELECT id, user_id, idp_iss, idp_sub, extract(epoch FROM now()) FROM reana_authz.user_identities
+        WHERE idp_iss = NEW.idp_iss AND idp_sub = NEW.idp_sub ON CONFLICT DO NOTHING;
+    ELSIF NEW.action = 'link' THEN
         INSERT INTO reana_authz.provisioned_users
         VALUES (NEW.user_id, NEW.idp_iss, NEW.actor <> 'first-sight') ON CONFLICT DO NOTHING;
     ELSE
@@ -69,5 +82,6 @@ BEGIN
 END
 $$;
 CREATE TRIGGER keep_event AFTER INSERT ON reana_authz.audit_events FOR EACH ROW
-    WHEN (NEW.action IN ('unlink', 'end_link') OR NEW.action = 'link' AND NEW.actor LIKE 'first-sight%')
+    WHEN (NEW.action IN ('unlink', 'end_link') OR NEW.action = 'link'
+          AND (NEW.actor LIKE 'first-sight%' OR NEW.actor LIKE 'self-service%'))
     EXECUTE FUNCTION reana_authz.keep_event();

@@ -1,6 +1,11 @@
 -- The PostgreSQL migration of this number explains these tables.
 CREATE TABLE self_service_links (
-    identity_id TEXT PRIMARY KEY REFERENCES user_identities (id) ON DELETE CASCADE,
+    identity_id TEXT PRIMARY KEY,
+    user_id TEXT NOT NULL REFERENCES user_ (id_) ON DELETE CASCADE,
+    idp_iss TEXT NOT NULL,
+    idp_sub TEXT NOT NULL,
+    revoked_until INTEGER NOT NULL DEFAULT 0,
+    ended BOOLEAN NOT NULL DEFAULT false,
     linked_at INTEGER NOT NULL,
     proof TEXT,
     proof_iss TEXT,
@@ -8,11 +13,19 @@ CREATE TABLE self_service_links (
     proof_jti TEXT,
     jti TEXT
 );
-INSERT INTO self_service_links (identity_id, linked_at)
-SELECT m.id, unixepoch(m.created) FROM user_identities m
+CREATE INDEX self_service_identities ON self_service_links (idp_iss, idp_sub);
+INSERT INTO self_service_links (identity_id, user_id, idp_iss, idp_sub, linked_at)
+SELECT m.id, m.user_id, idp_iss, idp_sub, unixepoch(m.created) FROM user_identities m
 JOIN (SELECT idp_iss, idp_sub, actor, max(id) FROM audit_events
       WHERE action = 'link' GROUP BY idp_iss, idp_sub) e USING (idp_iss, idp_sub)
 WHERE e.actor LIKE 'self-service%';
+CREATE TRIGGER keep_self_service AFTER INSERT ON audit_events
+WHEN NEW.action = 'link' AND NEW.actor LIKE 'self-service%'
+BEGIN
+    INSERT OR IGNORE INTO self_service_links (identity_id, user_id, idp_iss, idp_sub, linked_at)
+    SELECT id, user_id, idp_iss, idp_sub, unixepoch() FROM user_identities
+    WHERE idp_iss = NEW.idp_iss AND idp_sub = NEW.idp_sub;
+END;
 
 CREATE TABLE service_accounts (
     user_id TEXT NOT NULL REFERENCES user_ (id_) ON DELETE CASCADE,
