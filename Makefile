@@ -16,7 +16,7 @@ TEST_TOOLS := reana-client keycloak chromium jupyter reana-client-0.95 reana-0.9
 # The commit of the last release.
 OLD_RELEASE ?= ef2ba5b
 # The modules that between them send every statement of the store.
-STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import linking \
+STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link_lifetime linking \
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
