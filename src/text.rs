@@ -33,13 +33,27 @@ pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
         (None, _) => UTF_8,
     };
     let (text, malformed) = encoding.decode_with_bom_removal(bytes);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let mut text = if text.contains('\r') { text.replace("\r\n", "\n") } else { text.into_owned() };
+    if text.contains('\r') {
+        text = text.replace('\r', "\n");
+    }
     if malformed || text.contains('\0') {
         let before = text.split(['\u{fffd}', '\0']).next().unwrap_or_default();
         let line = before.matches('\n').count() + 1;
         bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
     }
     Ok(text)
+}
+
+/// Whether `c` takes no room on a screen, and comes along unseen when text is copied.
+pub fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}'
+        | '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
+/// `text` without the spaces and invisible characters around it.
+pub fn trim(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || is_invisible(c))
 }
 
 /// Shows untrusted text: invisible characters are escaped, and it is cut at a sane length.

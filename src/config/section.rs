@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 
 use super::tree::{Node, Origin, Problem, Value};
 use crate::secret::{Digest, Secret};
-use crate::text::{self, SMALL_FILE_MIB, Shown};
+use crate::text::{self, SMALL_FILE_MIB, Shown, trim};
 
 /// What all the sections of one configuration share.
 pub struct Source<'a> {
@@ -109,7 +109,7 @@ impl<'a> Section<'a> {
                 items.iter().filter_map(|item| self.scalar(key, item, &parse)).collect()
             }
             (Value::Scalar(text), Origin::Variable(_)) => {
-                text.split(',').filter_map(|item| self.checked(key, parse(item.trim()))).collect()
+                text.split(',').filter_map(|item| self.checked(key, parse(trim(item)))).collect()
             }
             _ => self.scalar(key, node, &parse).into_iter().collect(),
         })
@@ -238,12 +238,12 @@ impl Drop for Section<'_> {
 }
 
 pub fn word(text: &str) -> anyhow::Result<String> {
-    ensure!(!text.trim().is_empty(), "it is empty");
-    Ok(text.trim().to_owned())
+    ensure!(!trim(text).is_empty(), "it is empty");
+    Ok(trim(text).to_owned())
 }
 
 pub fn choice<'a, T: Copy>(options: &'a [(&str, T)]) -> impl Fn(&str) -> anyhow::Result<T> + 'a {
-    move |text| match options.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim())) {
+    move |text| match options.iter().find(|(name, _)| name.eq_ignore_ascii_case(trim(text))) {
         Some(&(_, value)) => Ok(value),
         None => {
             let names: Vec<&str> = options.iter().map(|&(name, _)| name).collect();
@@ -253,14 +253,14 @@ pub fn choice<'a, T: Copy>(options: &'a [(&str, T)]) -> impl Fn(&str) -> anyhow:
 }
 
 pub fn address(text: &str) -> anyhow::Result<SocketAddr> {
-    let numeric = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:");
+    let numeric = trim(text).to_lowercase().replace("localhost:", "127.0.0.1:");
     numeric.parse().map_err(|_| anyhow!("expected an address and port such as 127.0.0.1:9001"))
 }
 
 /// A whole number in `range`. As in REANA's own settings, `3.6e6` is one.
 pub fn number(range: std::ops::RangeInclusive<i64>) -> impl Fn(&str) -> anyhow::Result<i64> {
     move |text| {
-        let value = text.trim().parse::<f64>().ok().filter(|value| value.is_finite());
+        let value = trim(text).parse::<f64>().ok().filter(|value| value.is_finite());
         let value = value.map(|value| value as i64).filter(|value| range.contains(value));
         value
             .with_context(|| format!("expected a number from {} to {}", range.start(), range.end()))
@@ -268,7 +268,7 @@ pub fn number(range: std::ops::RangeInclusive<i64>) -> impl Fn(&str) -> anyhow::
 }
 
 pub fn size(text: &str) -> anyhow::Result<u64> {
-    let text = text.trim().to_lowercase();
+    let text = trim(text).to_lowercase();
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(0));
     let scale = match unit.trim() {
         "kib" | "ki" => Some(1 << 10),
@@ -284,6 +284,6 @@ pub fn size(text: &str) -> anyhow::Result<u64> {
 }
 
 fn duration(text: &str) -> anyhow::Result<Duration> {
-    humantime::parse_duration(&text.trim().to_lowercase())
+    humantime::parse_duration(&trim(text).to_lowercase())
         .map_err(|_| anyhow!("expected a duration with its unit, such as \"30s\" or \"2d\""))
 }

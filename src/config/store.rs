@@ -47,7 +47,7 @@ impl StoreConfig {
 
 impl Database {
     fn parse(url: &str, password: Option<Secret>, folder: &Path) -> anyhow::Result<Self> {
-        let (scheme, rest) = url.trim().split_once(':').unwrap_or_default();
+        let (scheme, rest) = crate::text::trim(url).split_once(':').unwrap_or_default();
         let rest = rest.strip_prefix("//").unwrap_or(rest);
         // SQLAlchemy's `postgresql+psycopg2` is what REANA's own settings hold.
         match scheme.to_lowercase().split('+').next() {
@@ -58,15 +58,37 @@ impl Database {
             }
             Some("postgres" | "postgresql") => {
                 let url = format!("postgres://{rest}");
-                ensure!(
-                    url::Url::parse(&url).is_ok(),
-                    "not a valid URL; a password with odd characters is best given as `password`"
-                );
+                check_postgres_url(&url)?;
                 Ok(Self::Postgres { url: Secret::new(url), password })
             }
             _ => bail!("expected sqlite://FILE or postgres://USER@HOST/DATABASE"),
         }
     }
+}
+
+/// No message quotes the URL, which may hold a password.
+fn check_postgres_url(url: &str) -> anyhow::Result<()> {
+    const SEVERAL: &str = "it names several hosts, and only one is supported; name the primary, \
+                           or an address that always leads to it";
+    let rest = url.trim_start_matches("postgres://");
+    let (authority, after) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    // An unescaped `/`, `?` or `#` in the password ends the authority before its `@`.
+    let is_cut_short = !authority.contains('@') && after.contains('@');
+    let hosts = authority.rsplit('@').next().unwrap_or_default();
+    ensure!(is_cut_short || !hosts.contains(','), SEVERAL);
+    let parsed = match url::Url::parse(url) {
+        Ok(parsed) => parsed,
+        Err(_) if is_cut_short => {
+            bail!("not a valid URL; a password with odd characters is best given as `password`")
+        }
+        Err(error) => bail!("not a valid URL: {error}"),
+    };
+    ensure!(!parsed.host_str().unwrap_or_default().contains(','), SEVERAL);
+    for key in ["host", "hostaddr", "port"] {
+        let values = parsed.query_pairs().filter(|(name, _)| name == key);
+        ensure!(values.map(|(_, value)| value.split(',').count()).sum::<usize>() < 2, SEVERAL);
+    }
+    Ok(())
 }
 
 impl Quota {
@@ -84,5 +106,28 @@ impl Quota {
                 1200,
             ),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_url_is_refused_with_its_own_cause() {
+        for (rest, cause) in [
+            ("u:secret@a:5432,b:5432/db", "several hosts"),
+            ("u@a,b/db", "several hosts"),
+            ("[::1]:5432,[::2]:5432/db", "several hosts"),
+            ("a,b/db?user=u@c", "several hosts"),
+            ("/db?host=a,b", "several hosts"),
+            ("/db?host=a&host=b", "several hosts"),
+            ("u:secret,/x@a/db", "`password`"),
+            ("u:secret@a:99999/db", "port"),
+        ] {
+            let error = check_postgres_url(&format!("postgres://{rest}")).unwrap_err().to_string();
+            assert!(error.contains(cause) && !error.contains("secret"), "{rest}: {error}");
+        }
+        check_postgres_url("postgres://u:a,b@host/db?options=a,b").unwrap();
     }
 }

@@ -1,5 +1,7 @@
 //! The TOML file and the environment, merged into one tree that knows where each value came from.
 
+mod typography;
+
 use std::fmt;
 
 use toml::Spanned;
@@ -40,24 +42,35 @@ pub type Problem = (Origin, String);
 
 /// Parses `text`. Syntax errors do not quote their line, which may hold a secret.
 pub fn parse(text: &str) -> Result<Node, Vec<Problem>> {
-    let starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).collect();
-    let line = |offset| Origin::Line(starts.partition_point(|&start| start <= offset) + 1);
-    let (table, errors) = DeTable::parse_recoverable(text);
+    // Only a file that is not TOML as it stands is straightened.
+    parse_exactly(text).or_else(|_| parse_exactly(&typography::straighten(text)))
+}
+
+fn parse_exactly(text: &str) -> Result<Node, Vec<Problem>> {
+    let ends = text.match_indices('\n').map(|(at, _)| at + 1);
+    let starts: Vec<usize> = [0].into_iter().chain(ends).collect();
+    let number = |offset| starts.partition_point(|&start| start <= offset);
+    let line = |offset| Origin::Line(number(offset));
+    let (table, mut errors) = DeTable::parse_recoverable(text);
     if errors.is_empty() {
         return Ok(Node { origin: Origin::File, value: entries(table.get_ref(), &line) });
     }
-    let mut problems: Vec<Problem> = errors
-        .iter()
-        .map(|e| (e.span().map_or(Origin::File, |span| line(span.start)), e.message().to_owned()))
-        .collect();
-    problems.dedup_by(|a, b| a.0 == b.0);
-    Err(problems)
+    errors.dedup_by_key(|error| error.span().map(|span| number(span.start)));
+    let problem = |error: &toml::de::Error| {
+        let Some(span) = error.span() else { return (Origin::File, error.message().to_owned()) };
+        let start = starts[number(span.start) - 1];
+        let written = text[start..].lines().next().unwrap_or_default();
+        let hint = typography::explain(written, span.start - start);
+        let hint = hint.map(|hint| format!("; {hint}")).unwrap_or_default();
+        (line(span.start), format!("{}{hint}", error.message()))
+    };
+    Err(errors.iter().map(problem).collect())
 }
 
 fn entries(table: &DeTable<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
     let entry = |(key, value): (&Spanned<_>, &Spanned<DeValue<'_>>)| {
         let node = Node { origin: line(key.span().start), value: convert(value.get_ref(), line) };
-        (ToString::to_string(key.get_ref()).to_lowercase(), node)
+        (crate::text::trim(&ToString::to_string(key.get_ref())).to_lowercase(), node)
     };
     Value::Table(table.iter().map(entry).collect())
 }
