@@ -2,23 +2,23 @@
 
 pub mod admin;
 pub mod api;
+mod connections;
 mod ext_authz;
 pub mod forward_auth;
 pub mod grpc;
+mod http1;
 mod lanes;
 
 use std::net::SocketAddr;
 
 use anyhow::Context;
-use axum::Router;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
 
+pub use self::http1::serve as serve_http;
 use crate::decision::{Refusal, Request};
 
 pub async fn bind(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -26,16 +26,6 @@ pub async fn bind(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener>
     let listener = listener.with_context(|| format!("cannot listen on {address} (`{key}`)"))?;
     tracing::info!(listener = key, address = %listener.local_addr()?, "listening");
     Ok(listener)
-}
-
-/// Serves until `stop`, and then until the requests under way are answered.
-pub async fn serve_http(
-    listener: TcpListener,
-    router: Router,
-    stop: CancellationToken,
-) -> anyhow::Result<()> {
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    Ok(axum::serve(listener, router).with_graceful_shutdown(stop.cancelled_owned()).await?)
 }
 
 /// A request that reached us over HTTP.

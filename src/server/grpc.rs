@@ -8,7 +8,7 @@ use hyper::server::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
@@ -19,11 +19,15 @@ use tonic_health::pb::health_server::{Health, HealthServer};
 use tonic_health::server::HealthReporter;
 use tower::ServiceExt;
 
+use super::connections::{Connection, Listener, Phase};
 use super::ext_authz::{self, Service};
 use super::lanes::Lanes;
 use crate::app::App;
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// A client that stalls in the middle of a frame cannot answer a ping, so these end it too.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+const PING_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub async fn serve(
     listener: TcpListener,
@@ -32,19 +36,13 @@ pub async fn serve(
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
     let (connections, lanes) = (TaskTracker::new(), Lanes::start()?);
+    let mut listener = Listener::new(listener);
     let accept = async {
         loop {
-            match listener.accept().await {
-                Ok((stream, _)) => {
-                    let connection =
-                        connect(stream.into_std(), app.clone(), health.clone(), stop.clone());
-                    lanes.spawn(connections.track_future(connection));
-                }
-                Err(error) => {
-                    tracing::error!(%error, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
-                }
-            }
+            let (stream, connection) = listener.accept().await;
+            let serving =
+                connect(stream.into_std(), connection, app.clone(), health.clone(), stop.clone());
+            lanes.spawn(connections.track_future(serving));
         }
     };
     tokio::select! {
@@ -75,18 +73,21 @@ async fn report_health(app: &App, reporter: HealthReporter) {
 
 async fn connect(
     stream: std::io::Result<std::net::TcpStream>,
+    connection: Arc<Connection>,
     app: Arc<App>,
     health: HealthServer<impl Health>,
     stop: CancellationToken,
 ) {
     let Ok(stream) = stream.and_then(TcpStream::from_std) else { return };
-    let _ = stream.set_nodelay(true);
     // A client whose CA is no longer trusted must not stay connected.
     let mut certificates = app.certificates.subscribe();
     let mut leave = std::pin::pin!(async {
         tokio::select! {
             () = stop.cancelled() => {}
             _ = certificates.changed() => {}
+            () = connection.evicted.cancelled() => if connection.phase() == Phase::Head {
+                return Duration::ZERO;
+            },
         }
         app.closing_patience()
     });
@@ -104,17 +105,19 @@ async fn connect(
             },
         },
     };
-    converse(stream, ext_authz::service(app.clone()), health, leave).await;
+    converse(stream, connection.clone(), ext_authz::service(app.clone()), health, leave).await;
 }
 
 /// Answers calls until the client leaves, or until `leave` says how long it has left to do so.
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    connection: Arc<Connection>,
     checks: Service,
     health: HealthServer<impl Health>,
     leave: impl Future<Output = Duration>,
 ) {
     let route = hyper::service::service_fn(move |call: hyper::Request<Incoming>| {
+        connection.enter(Phase::Streaming);
         if call.uri().path().starts_with("/grpc.health.") {
             Either::Left(health.clone().oneshot(call))
         } else {
@@ -126,14 +129,15 @@ async fn converse(
     settings.max_concurrent_streams(None).max_pending_accept_reset_streams(10_000);
     settings
         .timer(TokioTimer::new())
-        .keep_alive_interval(Duration::from_secs(60))
+        .keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
         .auto_date_header(false);
-    let mut connection = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
+    let mut serving = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
     let patience = tokio::select! {
         biased;
-        _ = &mut connection => return,
+        _ = &mut serving => return,
         patience = leave => patience,
     };
-    connection.as_mut().graceful_shutdown();
-    let _ = timeout(patience, connection).await;
+    serving.as_mut().graceful_shutdown();
+    let _ = timeout(patience, serving).await;
 }
