@@ -34,9 +34,9 @@ pub fn csv(data: &[u8]) {
     let Ok(listed) = csv::read(&text, |_| true) else { return };
     let mapping = |person: &crate::import::Listed| Mapping {
         user_id: UserId(uuid::Uuid::max()),
-        email: person.emails.concat(),
+        email: person.shown_emails(),
         issuer: "https://a.test".into(),
-        subject: person.subject.clone(),
+        subject: person.subject.to_string(),
         source: String::new(),
         service_account: false,
         self_service_at: None,
@@ -46,7 +46,7 @@ pub fn csv(data: &[u8]) {
     let again = text::decode(&exported).and_then(|text| csv::read(&text, |_| true));
     let again = again.expect("an export can be imported");
     let pairs = |people: &[crate::import::Listed]| {
-        Vec::from_iter(people.iter().map(|person| (person.subject.clone(), person.emails.clone())))
+        Vec::from_iter(people.iter().map(|person| (person.subject.clone(), person.shown_emails())))
     };
     assert_eq!(pairs(&again), pairs(&listed));
 }
@@ -104,7 +104,9 @@ mod tests {
     #[test]
     fn an_export_is_imported_as_it_was() {
         holds("email,sub\na@example.org,", super::csv);
-        for subject in [r#""""""a""""""#, r#" " a ""#] {
+        for subject in
+            [r#""""""a""""""#, r#" " a ""#, "x;=1;@y", "x;'=1", "' x", "' ' =1", "=a;\t-b"]
+        {
             super::csv(format!("email,sub\na@example.org,{subject}").as_bytes());
         }
     }

@@ -153,17 +153,22 @@ pub struct Reply {
 
 impl Reply {
     pub async fn to(request: RequestBuilder) -> anyhow::Result<Self> {
+        Self::within(request, BODY_LIMIT).await
+    }
+
+    /// Like `to`, for an answer of up to `limit` bytes.
+    pub async fn within(request: RequestBuilder, limit: usize) -> anyhow::Result<Self> {
         let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-            ensure!(body.len() + chunk.len() <= BODY_LIMIT, "the answer is over 1 MiB");
+            ensure!(body.len() + chunk.len() <= limit, "the answer is over {} MiB", limit >> 20);
             body.extend_from_slice(&chunk);
         }
         let coding = response.headers().get(CONTENT_ENCODING);
         let deflated = coding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"deflate"));
         // A stored file may be gzipped with no header to say so.
         if body.starts_with(GZIP_MAGIC) || deflated && !body.is_empty() {
-            body = tokio::task::spawn_blocking(move || decompress(&body)).await??;
+            body = tokio::task::spawn_blocking(move || decompress(&body, limit)).await??;
         }
         Ok(Self { status: response.status(), body: without_byte_order_mark(body) })
     }
@@ -182,10 +187,10 @@ impl Reply {
     }
 }
 
-fn decompress(packed: &[u8]) -> anyhow::Result<Vec<u8>> {
+fn decompress(packed: &[u8], limit: usize) -> anyhow::Result<Vec<u8>> {
     let read = |decoder: &mut dyn Read| {
         let mut body = Vec::new();
-        decoder.take(BODY_LIMIT as u64 + 1).read_to_end(&mut body).map(|_| body)
+        decoder.take(limit as u64 + 1).read_to_end(&mut body).map(|_| body)
     };
     let body = if packed.starts_with(GZIP_MAGIC) {
         read(&mut MultiGzDecoder::new(packed))
@@ -194,7 +199,7 @@ fn decompress(packed: &[u8]) -> anyhow::Result<Vec<u8>> {
         read(&mut ZlibDecoder::new(packed)).or_else(|_| read(&mut DeflateDecoder::new(packed)))
     };
     let body = body.context("the answer cannot be decompressed")?;
-    ensure!(body.len() <= BODY_LIMIT, "the answer is over 1 MiB once it is decompressed");
+    ensure!(body.len() <= limit, "the answer is over {} MiB once it is decompressed", limit >> 20);
     Ok(body)
 }
 

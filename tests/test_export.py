@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 import pytest
 
@@ -51,10 +52,20 @@ def test_csv_holds_every_mapping_or_those_of_one_issuer(store, tmp_path):
     assert [row["subject"] for row in rows(file.read_text())] == ["at-sso"]
 
 
+def test_no_cell_is_a_formula_whatever_the_spreadsheet_splits_at(tmp_path):
+    service = Service(tmp_path, {"issuers": ISSUERS})
+    link(service, "x;=1+1;@example.org", IAM, "a,-1; +2")
+    exported = succeed(service, *EXPORT)
+    assert "1+1" in exported
+    for cell in re.split("[,;\t\n]", exported):
+        assert not cell.lstrip('" ').startswith(tuple("=+-@")), exported
+
+
 def test_awkward_subjects_are_defused_and_survive_the_round_trip(
     postgres, tmp_path, issuer
 ):
     subjects = ["=1+1", "+1", "-1", "@sum", "'quoted", "'=both", 'a,"b";c', "café"]
+    subjects += ["x;=1+1;@y", "x;'=1"]
     people = {subject: email_of(subject.encode().hex()) for subject in subjects}
     old, new = (Importer(postgres, tmp_path / name, issuer) for name in ("old", "new"))
     for importer in (old, new):

@@ -387,6 +387,20 @@ def test_an_operator_imports_the_links(home, away, unlinked):
     assert unlinked.visit().user_id == unlinked.away_id
 
 
+def test_an_import_maps_nobody_to_an_account_that_a_peer_created(world, subject):
+    r1, r3 = world.r1, world.r3
+    assert r1.through(r3, r1.token(subject)).refusal == ALLOWED
+
+    (row,) = report(
+        r3.service,
+        *("identities", "import", "--issuer", r3.provider.url, "--csv", "-"),
+        stdin=f"email,sub\n{email_of(subject)},{subject}\n",
+    )["rows"]
+
+    assert row["status"] == "conflicting"
+    assert "peer" in row["reason"]
+
+
 def test_provisioning_and_require_go_by_peer(world, subject):
     r1, r2, r3 = world.r1, world.r2, world.r3
     first, second = r1.token(subject), f"{subject}-2"

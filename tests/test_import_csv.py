@@ -1,7 +1,13 @@
 """`identities import --csv` reads files as spreadsheets save them."""
 
+import re
+import subprocess
+from pathlib import Path
+
 import pytest
 
+from devkit import tools
+from devkit.service import environment
 from importing import Importer, statuses
 
 PLAIN = "email,sub\na@example.org,007\nb@example.org,café\n"
@@ -20,6 +26,7 @@ READABLE = {
     "quotes": QUOTED.encode(),
     "typed header": PLAIN.replace("email,sub", " Email , Subject ").encode(),
     "padded cells": PLAIN.replace(",", " , ").encode(),
+    "code block": f"```csv\n{PLAIN}```\n".encode(),
     "title": ("Our users,\n,\n" + PLAIN).encode(),
     "empty rows and columns": (PLAIN.replace("\n", ",,\n\n") + ",,,\n").encode(),
     "other columns": (
@@ -97,3 +104,29 @@ def test_a_missing_or_oversized_file_is_named(importer, file):
     with file.open("wb") as oversized:
         oversized.truncate(64 * 2**20 + 1)
     assert "64 MiB" in importer.failure("--csv", file)
+
+
+def peak_memory(importer, file, rows):
+    """The bytes that a dry run has taken by the time its report fills the pipe."""
+    lines = (f"u{row}@example.org,{row}\n" for row in range(rows))
+    file.write_text("email,sub\n" + "".join(lines))
+    command = ["identities", "import", "--issuer=iam", f"--csv={file}", "--json"]
+    with subprocess.Popen(
+        [tools.binary(), "--config", importer.service.config_file, *command],
+        env=environment(importer.service.env),
+        stdout=subprocess.PIPE,
+    ) as child:
+        child.stdout.peek()
+        status = Path(f"/proc/{child.pid}/status").read_text()
+        assert child.stdout.read().count(b'"status": "unmatched"') == rows
+    return int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) * 1024
+
+
+def test_memory_grows_modestly_with_the_rows(importer, file):
+    few, many = (peak_memory(importer, file, rows) for rows in (10_000, 110_000))
+    assert many - few < 400 * 100_000
+
+
+def test_a_row_of_millions_of_cells_is_refused_with_the_limit(importer, file):
+    file.write_text(PLAIN + "," * 5_000_000)
+    assert "line 4: the row is over the limit" in importer.failure("--csv", file)

@@ -93,6 +93,55 @@ def test_indigo_is_read_with_client_credentials_whatever_its_page_size(
     assert list(iam.granted.values()) == ["scim:read"]
 
 
+#: Given a page's offset and its right listing, the answer of a server that bends SCIM.
+BENT = {
+    "total counts the page": lambda _, page: (
+        200,
+        {**page, "totalResults": len(page["Resources"])},
+    ),
+    "total counts what is left": lambda first, page: (
+        200,
+        {**page, "totalResults": len(SUBJECTS) - first},
+    ),
+    "total is zero": lambda _, page: (200, {**page, "totalResults": 0}),
+    "total is text": lambda _, page: (200, {**page, "totalResults": "250"}),
+    "no total": lambda _, page: (200, {"Resources": page["Resources"]}),
+    "bare list": lambda _, page: (200, page["Resources"]),
+    "error past the end": lambda _, page: (200 if page["Resources"] else 400, page),
+}
+
+
+def test_everyone_is_read_from_a_server_that_bends_scim(importer, indigo):
+    for name, bend in BENT.items():
+        indigo.spoil = lambda first, right, bend=bend: bend(first, right[1])
+        result = importer.report("--scim", indigo.scim_url, CLIENT)
+        assert counts(result) == {"matched": len(SUBJECTS)}, name
+
+
+def test_a_server_that_cannot_page_is_believed_only_if_it_sends_all(importer, indigo):
+    def always(users):
+        return lambda *_: (200, {"totalResults": len(users), "Resources": users})
+
+    indigo.spoil = always(indigo.users[:100])
+    assert "no telling" in importer.failure("--scim", indigo.scim_url, CLIENT)
+    indigo.spoil = always(indigo.users)
+    result = importer.report("--scim", indigo.scim_url, CLIENT)
+    assert counts(result) == {"matched": len(SUBJECTS)}
+
+
+def test_a_scim_cursor_is_followed(importer, indigo):
+    def answer(_path, query, _token):
+        first = int(query.get("cursor", "+0"))
+        page = {"Resources": indigo.users[first : first + 100]}
+        if first + 100 < len(SUBJECTS):
+            page["nextCursor"] = f"+{first + 100}"
+        return 200, page
+
+    indigo.answer = answer
+    result = importer.report("--scim", indigo.scim_url, CLIENT)
+    assert counts(result) == {"matched": len(SUBJECTS)}
+
+
 def test_scim_users_are_judged_by_their_state_and_all_their_emails(importer, indigo):
     indigo.users = [
         scim_user("suspended", email_of("user-0"), active=False),

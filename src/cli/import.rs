@@ -93,7 +93,7 @@ impl Import {
         let report =
             Report { applied: self.apply, kinds: &kinds, rows: &rows, kind: |row| row.status };
         report.print(self.json, ["SUBJECT", "EMAIL", "REASON"], |row| {
-            [row.subject.clone(), row.email.clone(), row.reason.clone()]
+            [row.subject.clone(), row.email.clone(), row.reason.to_string()]
         })?;
         if !self.json && rows.is_empty() {
             say!("The source lists nobody.");

@@ -1,12 +1,17 @@
 //! What the commands print.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::io::{self, BufWriter, ErrorKind, Write};
 
 use serde::Serialize;
 use serde_json::json;
 
 use crate::text::Shown;
+
+/// A column fits the cells of this many rows, so that a long table need not be held whole.
+const MEASURED_ROWS: usize = 1000;
+/// A longer cell juts out instead of widening every row.
+const WIDEST_COLUMN: usize = 80;
 
 /// Like `println!`, but a closed pipe, as under `| head`, is no reason to panic.
 macro_rules! say {
@@ -15,8 +20,12 @@ macro_rules! say {
 pub(crate) use say;
 
 pub fn line(text: std::fmt::Arguments<'_>) {
-    use std::io::{ErrorKind, Write};
-    match writeln!(std::io::stdout(), "{text}") {
+    print(|out| writeln!(out, "{text}"));
+}
+
+fn print(write: impl FnOnce(&mut BufWriter<io::StdoutLock<'_>>) -> io::Result<()>) {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             eprintln!("error: cannot write the output: {error}");
             std::process::exit(1);
@@ -26,22 +35,31 @@ pub fn line(text: std::fmt::Arguments<'_>) {
 }
 
 pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
-    say!("{}", serde_json::to_string_pretty(value)?);
-    Ok(())
+    let mut outcome = Ok(());
+    print(|out| match serde_json::to_writer_pretty(&mut *out, value) {
+        Err(error) if error.is_io() => Err(error.into()),
+        written => {
+            outcome = written;
+            writeln!(out)
+        }
+    });
+    Ok(outcome?)
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) {
     let shown = rows.map(|row| row.map(|cell| Shown(&cell).to_string()));
-    let rows: Vec<[String; N]> = [header.map(String::from)].into_iter().chain(shown).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    for row in &rows {
-        let mut text = String::new();
-        for (cell, width) in row.iter().zip(widths) {
-            let _ = write!(text, "{cell:width$}  ");
-        }
-        say!("{}", text.trim_end());
-    }
+    let mut rows = [header.map(String::from)].into_iter().chain(shown);
+    let measured: Vec<[String; N]> = rows.by_ref().take(MEASURED_ROWS).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        let lengths = measured.iter().map(|row| row[column].chars().count());
+        lengths.filter(|&length| length <= WIDEST_COLUMN).max().unwrap_or(0)
+    });
+    print(|out| {
+        measured.into_iter().chain(rows).try_for_each(|row| {
+            let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+            writeln!(out, "{}", String::from_iter(cells).trim_end())
+        })
+    });
 }
 
 /// The outcome of an import or an export, row by row.
@@ -51,6 +69,13 @@ pub struct Report<'a, K, R> {
     pub kinds: &'a [K],
     pub rows: &'a [R],
     pub kind: fn(&R) -> K,
+}
+
+#[derive(Serialize)]
+struct Document<'a, R> {
+    applied: bool,
+    counts: BTreeMap<String, usize>,
+    rows: &'a [R],
 }
 
 impl<K: Copy + PartialEq + Serialize, R: Serialize> Report<'_, K, R> {
@@ -67,7 +92,7 @@ impl<K: Copy + PartialEq + Serialize, R: Serialize> Report<'_, K, R> {
         if as_json {
             let counts: BTreeMap<_, _> =
                 self.kinds.iter().map(|&k| (name(k), of(k).count())).collect();
-            return json(&json!({ "applied": self.applied, "counts": counts, "rows": self.rows }));
+            return json(&Document { applied: self.applied, counts, rows: self.rows });
         }
         let mut counts = Vec::new();
         for &kind in self.kinds {

@@ -1,39 +1,52 @@
 //! CSV, as spreadsheets save it and as they will open it.
 
+mod formula;
+
+use std::borrow::Cow;
+use std::io::{self, Read};
+
 use anyhow::{Context, bail, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
-use super::Listed;
+use super::{Listed, add, truth};
 use crate::identity::Identity;
 use crate::store::Mapping;
-use crate::text::Shown;
+use crate::text::{Shown, trim};
 
 pub const LIMIT_MIB: u64 = 64;
 /// How many rows of titles and notes may stand above the header.
 const PREAMBLE: usize = 20;
-/// A cell that begins with one of these gets a `'` in front. A spreadsheet would run it, or an
-/// import would take it for a guarded or a quoted cell.
-const FORMULA: [char; 8] = ['=', '+', '-', '@', '\t', '\r', '\'', '"'];
+/// The reader takes memory for each cell of a row, even an empty one.
+const MAX_SEPARATORS: usize = 1_000_000;
 
 /// The people in `text`. If it has an `issuer` column, only the rows that `is_ours` accepts.
 pub fn read(text: &str, is_ours: impl Fn(&str) -> bool) -> anyhow::Result<Vec<Listed>> {
     for delimiter in *b",;\t|" {
-        let mut reader = ReaderBuilder::new();
-        let reader = reader.delimiter(delimiter).has_headers(false).flexible(true);
-        let mut records = reader.from_reader(text.as_bytes()).into_records();
-        let header = records.by_ref().take(PREAMBLE).flatten().find(is_header);
-        let Some(header) = header else { continue };
-        let columns = Columns::new(&header)?;
+        let mut rows = Rows::new(text, delimiter);
+        let mut record = StringRecord::new();
+        let mut has_header = false;
+        for _ in 0..PREAMBLE {
+            has_header = rows.next(&mut record)? && is_header(&record);
+            if has_header {
+                break;
+            }
+        }
+        if !has_header {
+            continue;
+        }
+        let columns = Columns::new(&record)?;
         let (mut listed, mut foreign) = (Vec::new(), 0);
-        for record in records {
-            let record = record?;
-            if record.iter().all(|field| cell(field).is_empty()) || is_header(&record) {
+        while rows.next(&mut record)? {
+            // A table that was copied from a chat ends with the fence of its code block.
+            let is_blank = record.iter().all(|field| matches!(&*cell(field), "" | "```"));
+            if is_blank || is_header(&record) {
                 continue;
             }
             let issuer = columns.issuer.and_then(|at| record.get(at)).map(cell).unwrap_or_default();
-            if issuer.is_empty() || is_ours(issuer) {
+            if issuer.is_empty() || is_ours(&issuer) {
                 let line = record.position().map_or(0, csv::Position::line);
-                listed.push(columns.person(&record).with_context(|| format!("line {line}"))?);
+                let person = columns.person(&record).with_context(|| format!("line {line}"))?;
+                add(&mut listed, person)?;
             } else {
                 foreign += 1;
             }
@@ -50,12 +63,45 @@ pub fn write(mappings: &[Mapping], to: impl std::io::Write) -> anyhow::Result<()
     for mapping in mappings {
         let cells =
             [&mapping.email, &mapping.subject, &mapping.issuer, &mapping.user_id.to_string()];
-        let inert = |text: &String| {
-            if text.starts_with(FORMULA) { format!("'{text}") } else { text.clone() }
-        };
-        writer.write_record(cells.map(inert))?;
+        writer.write_record(cells.map(|text| formula::guard(text)))?;
     }
     Ok(writer.flush()?)
+}
+
+struct Rows<'a>(csv::Reader<Metered<'a>>);
+
+impl<'a> Rows<'a> {
+    fn new(text: &'a str, delimiter: u8) -> Self {
+        let source = Metered { rest: text.as_bytes(), delimiter, separators: 0 };
+        let mut reader = ReaderBuilder::new();
+        Self(reader.delimiter(delimiter).has_headers(false).flexible(true).from_reader(source))
+    }
+
+    fn next(&mut self, record: &mut StringRecord) -> anyhow::Result<bool> {
+        self.0.get_mut().separators = 0;
+        let line = self.0.position().line();
+        self.0.read_record(record).with_context(|| format!("line {line}"))
+    }
+}
+
+/// Ends a row that is too wide before the reader has stored all of it.
+struct Metered<'a> {
+    rest: &'a [u8],
+    delimiter: u8,
+    /// Since the row began, to within one read.
+    separators: usize,
+}
+
+impl Read for Metered<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.separators > MAX_SEPARATORS {
+            let what = format!("the row is over the limit of {MAX_SEPARATORS} cells");
+            return Err(io::Error::other(what));
+        }
+        let length = self.rest.read(buffer)?;
+        self.separators += buffer[..length].iter().filter(|&&byte| byte == self.delimiter).count();
+        Ok(length)
+    }
 }
 
 struct Columns {
@@ -93,19 +139,16 @@ impl Columns {
         );
         let (email, subject) = (field(self.email), field(self.subject));
         ensure!(!email.contains('\n'), "the email runs over several lines; is a quote left open?");
-        Identity::new("".into(), subject)?;
+        Identity::new("".into(), &subject)?;
         let number = subject.replace(',', ".").to_lowercase();
         ensure!(
             !(number.contains("e+") && number.parse::<f64>().is_ok()),
             "a spreadsheet has rounded the subject to {subject}; export that column as text"
         );
-        let active = match self.active.map(field).unwrap_or("true").to_lowercase().as_str() {
-            "true" | "t" | "yes" | "y" | "1" => true,
-            "false" | "f" | "no" | "n" | "0" => false,
-            other => bail!("`active` is \"{}\"; write true or false", Shown(other)),
-        };
-        let emails = Vec::from_iter(Some(email.to_owned()).filter(|email| !email.is_empty()));
-        Ok(Listed { subject: subject.into(), emails, active, verified: true })
+        let active = self.active.map_or("true".into(), field);
+        let active = truth(&active)
+            .with_context(|| format!("`active` is \"{}\"; write true or false", Shown(&active)))?;
+        Ok(Listed::new(&subject, [email], active, true))
     }
 }
 
@@ -123,12 +166,9 @@ fn places(record: &StringRecord, names: &[&str]) -> Vec<usize> {
 }
 
 /// A field without the padding and the guards that come with spreadsheets.
-fn cell(field: &str) -> &str {
-    let is_padding = |c: char| c.is_whitespace() || ['\u{feff}', '\u{200b}'].contains(&c);
-    let text = field.trim_matches(is_padding);
+fn cell(field: &str) -> Cow<'_, str> {
+    let text = trim(field);
     // Quotes that follow a space, or `="007"`, reach us as part of the field.
     let quoted = text.strip_prefix('=').unwrap_or(text).strip_prefix('"');
-    let text =
-        quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(text).trim_matches(is_padding);
-    text.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA)).unwrap_or(text)
+    formula::unguard(trim(quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(text)))
 }

@@ -1,14 +1,18 @@
 //! Matches the people of a source to REANA's users by email, and never guesses.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
 use super::Listed;
 use crate::config::IssuerConfig;
 use crate::identity::{Account, Identity, UserId};
-use crate::store::Snapshot;
+use crate::store::{Mapping, Snapshot};
+use crate::text::fold_email;
+
+/// How many accounts a reason names.
+const NAMED: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -25,47 +29,83 @@ pub struct Row {
     pub subject: String,
     pub email: String,
     pub status: Status,
-    pub reason: String,
+    pub reason: Cow<'static, str>,
     pub user_id: Option<UserId>,
 }
 
 pub fn plan(listed: Vec<Listed>, issuer: &IssuerConfig, snapshot: &Snapshot<'_>) -> Vec<Row> {
     let people = merged(listed);
-    let mut by_email: HashMap<String, Vec<&Account>> = HashMap::new();
-    for account in &snapshot.accounts {
-        by_email.entry(account.email.to_lowercase()).or_default().push(account);
-    }
-    let mappings = || snapshot.mappings.iter().filter(|mapping| mapping.issuer == *issuer.issuer);
-    let by_subject: HashMap<_, _> = mappings().map(|m| (m.subject.as_str(), m)).collect();
-    let by_user: HashMap<_, _> = mappings().map(|m| (m.user_id, m)).collect();
-
-    let candidates = |person: &Listed| -> Vec<&Account> {
-        let emails = person.emails.iter().filter_map(|email| by_email.get(&email.to_lowercase()));
-        let mut found: Vec<&Account> = emails.flatten().copied().collect();
-        found.sort_by_key(|account| account.id.0);
-        found.dedup_by_key(|account| account.id);
-        found
+    let known = Known::new(&people, issuer, snapshot);
+    let row = |person: Listed| {
+        let (status, reason, user_id) = known.judge(&person);
+        let email = person.shown_emails();
+        Row { subject: person.subject.into(), email, status, reason, user_id }
     };
-    // An inactive person's claim counts too: the account may be theirs, and the address reused.
-    let mut claims: HashMap<UserId, usize> = HashMap::new();
-    for account in people.iter().flat_map(candidates) {
-        *claims.entry(account.id).or_default() += 1;
+    people.into_iter().map(row).collect()
+}
+
+/// The accounts and mappings, indexed so that judging a person takes a step for each email.
+struct Known<'a> {
+    issuer: &'a IssuerConfig,
+    /// The accounts that have each folded email.
+    by_email: HashMap<String, Vec<&'a Account>>,
+    by_subject: HashMap<&'a str, &'a Mapping>,
+    by_user: HashMap<UserId, &'a Mapping>,
+    /// The users who once had a mapping of this issuer.
+    removed: HashSet<UserId>,
+    created_by_peers: &'a HashSet<UserId>,
+    /// How many people have the email of an account, for the first account with that email.
+    claims: HashMap<UserId, usize>,
+}
+
+impl<'a> Known<'a> {
+    fn new(people: &[Listed], issuer: &'a IssuerConfig, snapshot: &'a Snapshot<'_>) -> Self {
+        let mut by_email: HashMap<String, Vec<&Account>> = HashMap::new();
+        for account in &snapshot.accounts {
+            by_email.entry(fold_email(&account.email)).or_default().push(account);
+        }
+        let mappings = || snapshot.mappings.iter().filter(|m| m.issuer == *issuer.issuer);
+        let removed = snapshot.removed.iter().filter(|removed| removed.0 == *issuer.issuer);
+        let mut known = Self {
+            issuer,
+            by_email,
+            by_subject: mappings().map(|m| (m.subject.as_str(), m)).collect(),
+            by_user: mappings().map(|m| (m.user_id, m)).collect(),
+            removed: removed.map(|removed| removed.2).collect(),
+            created_by_peers: &snapshot.created_by_peers,
+            claims: HashMap::new(),
+        };
+        // An inactive person's claim counts too: the account may be theirs, and the address reused.
+        let mut claims = HashMap::new();
+        for accounts in people.iter().flat_map(|person| known.candidates(person)) {
+            *claims.entry(accounts[0].id).or_default() += 1;
+        }
+        known.claims = claims;
+        known
     }
 
-    let judge = |person: &Listed| -> (Status, String, Option<UserId>) {
-        let conflict = |reason: String| (Status::Conflicting, reason, None);
-        let found = candidates(person);
-        if let Some(mapping) = by_subject.get(person.subject.as_str()) {
-            if !found.is_empty() && found.iter().all(|account| account.id != mapping.user_id) {
-                return conflict(format!(
-                    "the subject is mapped to another user, {}",
-                    mapping.email
-                ));
+    /// For each of the person's emails that some account has, those accounts.
+    fn candidates(&self, person: &Listed) -> Vec<&[&'a Account]> {
+        let found = person.emails().filter_map(|email| self.by_email.get(&fold_email(email)));
+        let mut found: Vec<&[&Account]> = found.map(Vec::as_slice).collect();
+        found.sort_by_key(|accounts| accounts[0].id.0);
+        found.dedup_by_key(|accounts| accounts[0].id);
+        found
+    }
+
+    fn judge(&self, person: &Listed) -> (Status, Cow<'static, str>, Option<UserId>) {
+        let conflict = |reason: String| (Status::Conflicting, reason.into(), None);
+        let found = self.candidates(person);
+        if let Some(mapping) = self.by_subject.get(&*person.subject) {
+            let own = fold_email(&mapping.email);
+            if !found.is_empty() && person.emails().all(|email| fold_email(email) != own) {
+                let email = &mapping.email;
+                return conflict(format!("the subject is mapped to another user, {email}"));
             }
             let note =
                 if person.active { "" } else { "; inactive at the source, so consider a block" };
             let reason = format!("mapped to {}{note}", mapping.email);
-            return (Status::AlreadyMapped, reason, Some(mapping.user_id));
+            return (Status::AlreadyMapped, reason.into(), Some(mapping.user_id));
         }
         let account = match found.as_slice() {
             _ if !person.active => {
@@ -73,63 +113,59 @@ pub fn plan(listed: Vec<Listed>, issuer: &IssuerConfig, snapshot: &Snapshot<'_>)
             }
             [] if person.emails.is_empty() => return (Status::Unmatched, "no email".into(), None),
             [] => return (Status::Unmatched, "no REANA user has this email".into(), None),
-            [account] => account,
+            [[account]] => account,
             several => {
-                let emails: Vec<&str> =
-                    several.iter().map(|account| account.email.as_str()).collect();
-                return conflict(format!("several users match: {}", emails.join(", ")));
+                let mut emails = several.iter().copied().flatten().map(|a| a.email.as_str());
+                let named = Vec::from_iter(emails.by_ref().take(NAMED)).join(", ");
+                let more = if emails.next().is_some() { " and more" } else { "" };
+                return conflict(format!("several users match: {named}{more}"));
             }
         };
-        if let Err(error) = Identity::new(issuer.issuer.clone(), &person.subject) {
+        if let Err(error) = Identity::new(self.issuer.issuer.clone(), &person.subject) {
             conflict(error.to_string())
         } else if account.id.is_admin() {
             conflict("the admin account is mapped only by `identities add`".into())
-        } else if let Some(other) = by_user.get(&account.id) {
+        } else if let Some(other) = self.by_user.get(&account.id) {
             conflict(format!("the user has another subject of this issuer, {}", other.subject))
-        } else if claims[&account.id] > 1 {
+        } else if self.created_by_peers.contains(&account.id) {
+            conflict("a peer created the account, so its email is only that peer's word".into())
+        } else if self.claims[&account.id] > 1 {
             conflict("several subjects have this user's email".into())
-        } else if !person.verified && !issuer.trust_emails {
+        } else if !person.verified && !self.issuer.trust_emails {
             conflict("the email is not verified".into())
-        } else if snapshot.removed.contains(&(
-            issuer.issuer.to_string(),
-            person.subject.clone(),
-            account.id,
-        )) {
-            conflict("this mapping was removed earlier; `identities add` restores it".into())
+        } else if self.removed.contains(&account.id) {
+            conflict("the user's mapping of this issuer was removed; use `identities add`".into())
         } else {
-            (Status::Matched, format!("has the email of {}", account.email), Some(account.id))
-        }
-    };
-    let row = |person: &Listed| {
-        let (status, reason, user_id) = judge(person);
-        Row {
-            subject: person.subject.clone(),
-            email: person.emails.join(", "),
-            status,
-            reason,
-            user_id,
-        }
-    };
-    people.iter().map(row).collect()
-}
-
-/// One entry per subject, in the order of the source.
-fn merged(listed: Vec<Listed>) -> Vec<Listed> {
-    let (mut people, mut places) = (Vec::<Listed>::new(), HashMap::<String, usize>::new());
-    for person in listed {
-        match places.entry(person.subject.clone()) {
-            Entry::Vacant(place) => {
-                place.insert(people.len());
-                people.push(person);
-            }
-            Entry::Occupied(place) => {
-                let known = &mut people[*place.get()];
-                known.emails.extend(person.emails);
-                known.emails.dedup();
-                known.active &= person.active;
-                known.verified &= person.verified;
-            }
+            (
+                Status::Matched,
+                format!("has the email of {}", account.email).into(),
+                Some(account.id),
+            )
         }
     }
-    people
+}
+
+/// One entry per subject, in the order of the source. Sorting takes far less memory than a map.
+fn merged(mut listed: Vec<Listed>) -> Vec<Listed> {
+    let mut order = Vec::from_iter(0..listed.len());
+    order.sort_by_key(|&at| &listed[at].subject);
+    let (mut keep, mut start) = (vec![false; listed.len()], 0);
+    while let Some(&first) = order.get(start) {
+        let same = |at: &&usize| listed[**at].subject == listed[first].subject;
+        let count = order[start..].iter().take_while(same).count();
+        if count > 1 {
+            let entries = || order[start..start + count].iter().map(|&at| &listed[at]);
+            let mut seen = HashSet::new();
+            let emails = entries().flat_map(Listed::emails).filter(|&email| seen.insert(email));
+            let active = entries().all(|entry| entry.active);
+            let verified = entries().all(|entry| entry.verified);
+            listed[first] = Listed::new(&listed[first].subject, emails, active, verified);
+        }
+        keep[first] = true;
+        start += count;
+    }
+    let mut keep = keep.into_iter();
+    listed.retain(|_| keep.next().unwrap_or(false));
+    listed.shrink_to_fit();
+    listed
 }
