@@ -229,7 +229,10 @@ mod tests {
             for encoder in encoders {
                 let mut packed = Vec::new();
                 encoder.read_to_end(&mut packed).unwrap();
-                assert_eq!(decompress(&packed).ok().map(|read| read == body), fits.then_some(true));
+                assert_eq!(
+                    decompress(&packed, BODY_LIMIT).ok().map(|read| read == body),
+                    fits.then_some(true)
+                );
             }
         }
     }

@@ -162,8 +162,9 @@ class Site:
         if self.store.version:
             self.store.insert_user(email)
             return
-        # The embedded store gets its accounts only from `identities add`.
-        identity = {"issuer": self.closed.url, "subject": uuid.uuid4()}
+        # The embedded store gets its accounts only from `identities add`. The
+        # removal bars that issuer from linking by email, so it is one that tests spare.
+        identity = {"issuer": self.gated.url, "subject": uuid.uuid4()}
         self.identities("add", email=email, **identity).check_returncode()
         self.identities("remove", **identity).check_returncode()
 
