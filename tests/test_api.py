@@ -121,6 +121,7 @@ def test_whoami_describes_the_caller(stack, issuer, subject):
     reply = stack.get(WHOAMI, token=token)
     document = reply.json()
     assert sorted(document.pop("scopes")) == ["email", "openid", "profile"]
+    assert [link["subject"] for link in document.pop("links")] == [subject]
     assert document == {
         "user_id": stack.get(token=token).user_id,
         "email": email_of(subject),

@@ -147,7 +147,8 @@ def test_a_query_token_reaches_no_notebook(front, guarded, proxy, token):
 
 def test_a_token_in_the_referer_is_cut_where_the_proxy_can(front, proxy, token):
     page = "https://reana.example.org/api/workflows/w/workspace/a.html"
-    for query, kept in (("?a=1", "?a=1"), (f"?a=1&access_token={token}", "")):
+    nested = f"?next=%2Fa%3Faccess_token%3D{token}"
+    for query, kept in (("?a=1", "?a=1"), (f"?access_token={token}", ""), (nested, "")):
         got = front.get(NOTEBOOK, headers={"Referer": page + query}).received
         kept = query if proxy.startswith("traefik") else kept
         assert got.header("referer") == page + kept

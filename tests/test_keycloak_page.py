@@ -174,7 +174,7 @@ def test_taken_email_is_linked_with_the_token_of_a_linked_identity(
     tab, keycloak, stack, other, subject
 ):
     user = keycloak.add_user()
-    linked = other.token(sub=subject, email=user.email)
+    linked = other.token(sub=subject, email=user.email, client_id="web")
     user_id = stack.get(token=linked).user_id
     tab.sign_in(user)
     expect(tab.problem).to_contain_text("account_link_required")

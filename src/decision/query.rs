@@ -32,8 +32,9 @@ pub fn without_tokens(query: &str) -> Vec<&str> {
     kept.map(|(piece, _)| piece).collect()
 }
 
+/// Whether a token may be anywhere in `query`, inside another parameter too.
 pub fn has_token(query: &str) -> bool {
-    parameters(query).any(|(_, parameter)| !matches!(parameter, Parameter::Other))
+    percent_decode_str(query).decode_utf8_lossy().contains("access_token")
 }
 
 fn is_token(name: &str) -> bool {
