@@ -129,6 +129,29 @@ def test_a_server_that_cannot_page_is_believed_only_if_it_sends_all(importer, in
     assert counts(result) == {"matched": len(SUBJECTS)}
 
 
+@pytest.mark.parametrize("status", [401, 403, 429, 500, 503])
+def test_a_failure_is_not_the_end_of_a_list_with_a_capped_total(
+    importer, indigo, status
+):
+    indigo.spoil = lambda first, right: (
+        (status, {}) if first else (200, {**right[1], "totalResults": 100})
+    )
+    assert str(status) in importer.failure("--scim", indigo.scim_url, CLIENT)
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_everyone_is_read_wherever_the_index_starts(importer, indigo, base):
+    def answer(_path, query, _token):
+        first = int(query["startIndex"]) - base
+        users = indigo.users[first : first + min(int(query["count"]), 100)]
+        page = {"totalResults": len(users), "Resources": users}
+        return (400, {}) if first < 0 else (200, page)
+
+    indigo.answer = answer
+    result = importer.report("--scim", indigo.scim_url, CLIENT)
+    assert counts(result) == {"matched": len(SUBJECTS)}
+
+
 def test_a_scim_cursor_is_followed(importer, indigo):
     def answer(_path, query, _token):
         first = int(query.get("cursor", "+0"))

@@ -32,6 +32,18 @@ pub struct Login {
     pub scope: Option<String>,
 }
 
+/// An answer that may mean an index out of range, as a refusal or a server's failure never does.
+#[derive(Debug)]
+pub(super) struct NoSuchPage(StatusCode);
+
+impl std::fmt::Display for NoSuchPage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the answer is {}", self.0)
+    }
+}
+
+impl std::error::Error for NoSuchPage {}
+
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct KeycloakUser {
@@ -103,6 +115,9 @@ impl Remote {
                     "{url} answered {status}; give --client-id or --token-file for a client that may \
                      list users (INDIGO IAM: the scope scim:read; Keycloak: the role view-users)"
                 ),
+                status if matches!(status.as_u16(), 204 | 400 | 404 | 416 | 422) => {
+                    return Err(NoSuchPage(status)).with_context(|| url.to_string());
+                }
                 _ => return Ok(reply.successful().with_context(|| url.to_string())?.body),
             }
         }

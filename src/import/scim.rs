@@ -11,7 +11,7 @@ use anyhow::{Context, bail, ensure};
 use indicatif::ProgressBar;
 
 use self::page::Page;
-use super::remote::{PAGE, Remote};
+use super::remote::{NoSuchPage, PAGE, Remote};
 use super::{Listed, add};
 use crate::http::SafeUrl;
 use crate::text::Shown;
@@ -40,7 +40,11 @@ impl Remote {
             let page = match self.page(&url, &place, PAGE).await {
                 Ok(page) => page,
                 // Some servers take an index past the end for an error.
-                Err(_) if self.total_is_reached(&url, &reading).await => break,
+                Err(error)
+                    if error.is::<NoSuchPage>() && self.total_is_reached(&url, &reading).await =>
+                {
+                    break;
+                }
                 Err(error) => return Err(error),
             };
             let (is_empty, cursor) = (page.users.is_empty(), page.next_cursor.clone());
@@ -66,7 +70,28 @@ impl Remote {
                 ),
             };
         }
+        if !place.starts_with("cursor=") {
+            self.take_index_zero(&url, &mut reading).await?;
+        }
         reading.finish().with_context(|| url.to_string())
+    }
+
+    /// A server that counts from 0 has one more user there. Any other reads 0 as 1, or rejects it.
+    async fn take_index_zero(
+        &mut self,
+        url: &SafeUrl,
+        reading: &mut Reading,
+    ) -> anyhow::Result<()> {
+        match self.page(url, "startIndex=0", 1).await {
+            Ok(mut page) => {
+                page.users.truncate(1);
+                reading.take(page).map(drop)
+            }
+            Err(error) if error.is::<NoSuchPage>() => Ok(()),
+            // With a true total, a server that fails on an index outside the standard hides nobody.
+            Err(_) if self.total_is_reached(url, reading).await => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     async fn page(&mut self, url: &SafeUrl, place: &str, count: usize) -> anyhow::Result<Page> {
