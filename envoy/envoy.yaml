@@ -128,8 +128,9 @@ static_resources:
                 http_filters:
                   # With `upstream.mode = "legacy-token"`, REANA's redirects repeat the
                   # query, and so the user's REANA token. These two filters give them the
-                  # query that the client sent. They are on for REANA's API alone: another
-                  # upstream could use them to get at a token in that query.
+                  # query that the client sent, or no token if they lead to another origin.
+                  # They are on for REANA's API alone: another upstream could use them to
+                  # get at a token in that query.
                   - name: remember_target
                     disabled: true
                     typed_config:
@@ -139,6 +140,10 @@ static_resources:
                           factory_key: envoy.string
                           format_string:
                             text_format_source: { inline_string: "%REQ(:PATH)%" }
+                        - object_key: reana.client_origin
+                          factory_key: envoy.string
+                          format_string:
+                            text_format_source: { inline_string: "%REQ(X-FORWARDED-PROTO)%://%REQ(:AUTHORITY)%" }
                   - name: clean_redirect
                     disabled: true
                     typed_config:
@@ -167,22 +172,41 @@ static_resources:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
                           default_source_code:
                             inline_string: |
+                              local function without_tokens(text, value)
+                                text = text:gsub("access_token=" .. value, "")
+                                -- The address is encoded in a parameter, such as `next`.
+                                return (text:gsub("access_token%%[25]*3[Dd]" .. value, ""))
+                              end
+
+                              local function plain(origin)
+                                return (origin:lower():gsub(":443$", ""):gsub(":80$", ""))
+                              end
+
+                              -- The step up to HTTPS counts as the same origin.
+                              local function stays_at(origin, location)
+                                if location:find("^/[^/\\%s]") then return true end
+                                local to, from = plain(location:match("^%a+://[^/?]+") or "none"), plain(origin)
+                                return to == from or to == from:gsub("^http:", "https:")
+                              end
+
                               function envoy_on_response(response)
-                                local headers = response:headers()
+                                local headers, state = response:headers(), response:streamInfo():filterState()
                                 local location = headers:get("location")
-                                if location:find("[?&]access_token=") then
-                                  local target = response:streamInfo():filterState():get("reana.client_target")
-                                  location = location:match("^[^?]*") .. ((target or ""):match("%?.*") or "")
+                                if location:find("[?&]access_token=") and stays_at(state:get("reana.client_origin") or "", location) then
+                                  local target = state:get("reana.client_target") or ""
+                                  location = location:match("^[^?]*") .. (target:match("%?.*") or "")
                                 else
-                                  -- The address is encoded in a parameter, such as `next`.
-                                  location = location:gsub("access_token%%[25]*3[Dd][^&#]*", "")
+                                  location = without_tokens(location, "[^&#]*")
                                 end
                                 headers:replace("location", location)
-                                if headers:get(":status"):sub(1, 1) ~= "3" then return end
-                                -- The body is a page that links to the same address.
-                                headers:replace("content-length", "0")
+                                -- A redirect's body is a page that links to the same address.
+                                local is_redirect = headers:get(":status"):sub(1, 1) == "3"
+                                if is_redirect then headers:replace("content-length", "0") end
                                 local body = response:body()
-                                if body then body:setBytes("") end
+                                if not body then return end
+                                local text = is_redirect and "" or without_tokens(body:getBytes(0, body:length()), "[%w%%._~-]*")
+                                body:setBytes(text)
+                                response:headers():replace("content-length", tostring(#text))
                               end
                   # Never switch this filter off for a route: that route would keep the
                   # identity headers that a client sends. reana-authz knows which routes

@@ -13,8 +13,8 @@ from reana_server import KEY, link
 from support import Stack
 from test_ingresses import ForwardAuthStack
 
-HTTPS = {"X-Forwarded-Proto": "https"}
-PLAIN = {"X-Forwarded-Proto": "http"}
+HTTPS = {"Host": "reana.example.org", "X-Forwarded-Proto": "https"}
+PLAIN = {**HTTPS, "X-Forwarded-Proto": "http"}
 PATHS = ["/api/you", "/api/workflows", "/api/workflows/w/workspace/a%20b", "/api/new"]
 
 
@@ -29,6 +29,7 @@ class Redirecting(BaseHTTPRequestHandler):
         for _ in range(int(depth)):
             url = f"/login?next={quote(url, safe='')}&lang=en"
         body = f'<a href="{url}">{url}</a>'.encode()
+        body += self.headers.get("X-Location", "").encode()
         self.send_response(int(status))
         if status != "200":
             self.send_header("Location", self.headers.get("X-Location", url))
@@ -112,6 +113,52 @@ def test_no_other_redirect_holds_the_token(bridge, user, status, kind, depth):
     assert reply.status == status
     assert reply.headers["Location"].endswith("&lang=en" if depth else "?a=1")
     assert user.token not in f"{reply.headers}{reply.body}"
+
+
+@pytest.mark.parametrize(
+    ("address", "is_ours"),
+    [
+        ("/api/you/", True),
+        ("https://reana.example.org/api/you/", True),
+        ("https://other.example.org/cb", False),
+        ("//other.example.org/cb", False),
+        ("/\\other.example.org/cb", False),
+        ("https://reana.example.org.example.net/cb", False),
+        ("https://reana.example.org@other.example.org/cb", False),
+        ("https://reana.example.org:8443/cb", False),
+        ("http://reana.example.org/cb", False),
+    ],
+)
+def test_the_clients_token_goes_to_no_other_origin(bridge, user, address, is_ours):
+    location = f"{address}?access_token={user.token}"
+    headers = {**HTTPS, "X-Answer": "302 text/html 0", "X-Location": location}
+
+    reply = bridge.get(f"/api/you?access_token={user.jwt}", headers=headers)
+
+    query = f"access_token={user.jwt}" if is_ours else ""
+    assert reply.headers["Location"] == f"{address}?{query}"
+    assert user.token.encode() not in reply.body
+
+
+@pytest.mark.parametrize("status", [201, 302])
+@pytest.mark.parametrize(
+    "query",
+    [
+        "next=%2Fapi%2Fyou%3Faccess_token={0}",
+        "next=%3Faccess_token%3D{0}&b=%3Faccess_token%3D{0}",
+        "a=%3Faccess_token={0}&b=%3Faccess_token%3D{0}&c=%253Faccess_token%253D{0}",
+    ],
+)
+def test_no_copy_of_the_token_survives(bridge, user, status, query):
+    location = f"/login?{query.format(user.token)}"
+    headers = {**HTTPS, "X-Answer": f"{status} text/html 0", "X-Location": location}
+
+    reply = bridge.get("/api/you", token=user.jwt, headers=headers)
+
+    assert reply.status == status
+    assert reply.headers["Location"].startswith("/login?")
+    assert user.token not in f"{reply.headers}{reply.body}"
+    assert status == 302 or b"</a>/login?" in reply.body
 
 
 def test_a_redirect_without_a_token_is_left_alone(bridge, user):
