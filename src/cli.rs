@@ -21,9 +21,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::output::say;
 use crate::app;
 use crate::config::Config;
-use crate::secret::Secret;
 use crate::store::Store;
-use crate::text;
+use crate::util::secret::Secret;
+use crate::util::text;
 
 /// External authorization for REANA: a JWT in, a REANA user id out.
 #[derive(Parser)]
@@ -122,7 +122,7 @@ impl Cli {
             Command::Serve => app::serve(config()?, self.config.as_deref()).await,
             Command::Check => check::run(&config()?).await,
             Command::Db(Db::Migrate) => {
-                let store = Store::new(&config()?.store, Store::COMMAND_PATIENCE)?;
+                let store = Store::new(&config()?.store, Store::COMMAND_TIMEOUT)?;
                 store.inspect().await?;
                 let applied = store.migrate().await?;
                 say!(
@@ -157,7 +157,7 @@ impl Cli {
 }
 
 async fn open_store(config: &Config) -> anyhow::Result<Store> {
-    let store = Store::new(&config.store, Store::COMMAND_PATIENCE)?;
+    let store = Store::new(&config.store, Store::COMMAND_TIMEOUT)?;
     store.inspect().await?;
     store.migrate().await?;
     Ok(store)
@@ -165,7 +165,7 @@ async fn open_store(config: &Config) -> anyhow::Result<Store> {
 
 /// For a command that writes nothing: it applies no migration, and creates no file.
 async fn read_store(config: &Config) -> anyhow::Result<Store> {
-    let store = Store::or_scratch(&config.store, Store::COMMAND_PATIENCE).await?;
+    let store = Store::or_scratch(&config.store, Store::COMMAND_TIMEOUT).await?;
     store.inspect().await?;
     store.read_as_if_migrated().await?;
     Ok(store)

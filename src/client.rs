@@ -12,11 +12,11 @@ use serde::de::DeserializeOwned;
 pub use self::device::{Prompt, device_login};
 pub use self::keyring::Keyring;
 pub use self::session::{Provider, Session};
-use crate::federation::{ACCESS_TOKEN, TOKEN_EXCHANGE};
-use crate::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::Tokens;
-use crate::secret::Secret;
-use crate::text::Shown;
+use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
+use crate::oauth::{ACCESS_TOKEN, TOKEN_EXCHANGE};
+use crate::util::secret::Secret;
+use crate::util::text::Shown;
 
 /// A REANA server that has reana-authz in front of it.
 pub struct Server {

@@ -15,58 +15,31 @@ mod tree;
 use std::cell::RefCell;
 use std::fmt::Write;
 use std::path::Path;
-use std::time::Duration;
+use std::sync::Arc;
 
 use anyhow::anyhow;
 
-pub use self::cookie::Cookie;
-pub use self::federation::{Federation, Outgoing, Peer};
-pub use self::issuer::{IntrospectionConfig, IssuerConfig, KeySource, ProviderConfig};
-pub use self::legacy::{Legacy, Switch};
-pub use self::listen::{ForwardAuth, Listen, Proxy};
 use self::section::{Section, Source, choice, size};
-pub use self::store::{Database, Quota, StoreConfig};
-pub use self::telemetry::{Audit, Log, Tracing};
 use self::tree::Problem;
-use crate::decision::Route;
-use crate::secret::Digest;
-use crate::text::{self, SMALL_FILE_MIB};
+use crate::decision::{self, Cookie, Legacy, UpstreamMode};
+use crate::federation::Federation;
+use crate::server::{self, ForwardAuth, Listen};
+use crate::store::{Quota, StoreSettings};
+use crate::telemetry::{Log, Tracing};
+use crate::token::IssuerSettings;
+use crate::util::secret::Digest;
+use crate::util::text::{self, SMALL_FILE_MIB};
 
 #[derive(Debug)]
 pub struct Config {
-    pub listen: Listen,
-    pub store: StoreConfig,
-    pub quota: Quota,
-    pub issuers: Vec<IssuerConfig>,
-    pub routes: Vec<Route>,
-    pub upstream: UpstreamMode,
-    pub legacy: Legacy,
-    pub federation: Option<Federation>,
-    pub cookie: Option<Cookie>,
-    /// The longest that one decision may take.
-    pub timeout: Duration,
-    pub cache: CacheSizes,
+    pub server: server::Settings,
+    pub decision: Arc<decision::Settings>,
+    pub store: StoreSettings,
+    pub account_cache_bytes: u64,
     pub log: Log,
     pub tracing: Option<Tracing>,
-    pub forward_auth: Option<ForwardAuth>,
-    /// Refusals are recorded, and nothing is enforced.
-    pub shadow: bool,
     /// Of the file and of every file that it names.
     pub fingerprint: Digest,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum UpstreamMode {
-    Headers,
-    Bearer,
-    LegacyToken,
-}
-
-/// In bytes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct CacheSizes {
-    pub tokens: u64,
-    pub identities: u64,
 }
 
 impl Config {
@@ -108,19 +81,6 @@ impl Config {
         if problems.is_empty() { Ok(config) } else { Err(problems) }
     }
 
-    /// The issuer that `issuer` is the URL, an alias or the name of.
-    pub fn issuer(&self, issuer: &str) -> Option<&IssuerConfig> {
-        let vouched = self.federation.iter().flat_map(|federation| &federation.vouched);
-        self.issuers
-            .iter()
-            .chain(vouched)
-            .find(|entry| entry.is_called(issuer) || entry.name == issuer)
-    }
-
-    pub fn peers(&self) -> impl Iterator<Item = &Peer> {
-        self.federation.iter().flat_map(|federation| &federation.peers)
-    }
-
     fn read(root: &mut Section<'_>) -> Self {
         let modes = [
             ("headers", UpstreamMode::Headers),
@@ -129,14 +89,19 @@ impl Config {
         ];
         let upstream =
             root.section("upstream").get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
-        let store = StoreConfig::read(&mut root.section("store"));
+        let store = StoreSettings::read(&mut root.section("store"));
         let mut cache = root.section("cache");
         let mut decision = root.section("decision");
         let issuers = issuers(root);
-        Self {
+        let log = Log::read(&mut root.section("log"));
+        let server = server::Settings {
             listen: Listen::read(&mut root.section("listen")),
+            forward_auth: root
+                .present("forward_auth")
+                .and_then(|mut section| ForwardAuth::read(&mut section, upstream)),
+        };
+        let decision = decision::Settings {
             legacy: Legacy::read(&mut root.section("legacy"), upstream, &store.database),
-            store,
             quota: Quota::read(&mut root.section("quota")),
             federation: root
                 .present("federation")
@@ -148,29 +113,30 @@ impl Config {
             routes: root.sections("routes").iter_mut().filter_map(policy::route).collect(),
             upstream,
             shadow: decision.flag("shadow"),
-            tracing: Tracing::read(&mut root.section("tracing")),
-            forward_auth: root
-                .present("forward_auth")
-                .and_then(|mut section| ForwardAuth::read(&mut section, upstream)),
-            fingerprint: Digest([0; 32]),
             timeout: decision.duration("timeout", "2s", "10ms", "1m"),
-            cache: CacheSizes {
-                tokens: cache.get("tokens", size).unwrap_or(128 << 20),
-                identities: cache.get("identities", size).unwrap_or(64 << 20),
-            },
-            log: Log::read(&mut root.section("log")),
+            audit: log.audit,
+            token_cache_bytes: cache.get("tokens", size).unwrap_or(128 << 20),
+        };
+        Self {
+            server,
+            decision: decision.into(),
+            store,
+            account_cache_bytes: cache.get("identities", size).unwrap_or(64 << 20),
+            log,
+            tracing: Tracing::read(&mut root.section("tracing")),
+            fingerprint: Digest([0; 32]),
         }
     }
 }
 
-fn issuers(root: &mut Section<'_>) -> Vec<IssuerConfig> {
+fn issuers(root: &mut Section<'_>) -> Vec<IssuerSettings> {
     let mut sections = root.sections("issuers");
     if sections.is_empty() {
         root.problem("issuers", "add an [[issuers]] entry with `issuer` and `audiences`");
     }
     let mut owners = std::collections::HashMap::new();
     let read = |(index, section): (usize, &mut Section<'_>)| {
-        let issuer = IssuerConfig::read(section)?;
+        let issuer = IssuerSettings::read(section)?;
         for name in issuer.provider.spellings.iter().chain([&issuer.name]) {
             if *owners.entry(name.clone()).or_insert(index) != index {
                 section.problem("issuer", format!("\"{name}\" is taken by an earlier entry"));

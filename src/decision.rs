@@ -1,126 +1,131 @@
-//! The decision: route rule, credential, verification, policy, identity, upstream changes.
+//! The decision: rule, credential, verify, policy, account, upstream.
 //!
-//! It knows no transport and no SQL. Every door calls [`Engine::decide`].
+//! It knows no transport and no SQL. Every listener calls [`Engine::decide`].
 
-mod case;
+mod account;
+mod context;
 mod cookies;
 mod credential;
 mod cross_site;
+mod explain;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gateway;
 mod headers;
 mod linking;
-mod passage;
+mod outcome;
 mod path;
 mod permit;
 mod policy;
+mod provisioning;
 mod query;
 mod refusal;
-mod renewal;
-mod request;
 mod routes;
+mod settings;
+mod upstream;
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
-pub use self::case::{Auth, Bearer, Caller, Case, Effects, Seen};
+pub use self::account::{Caller, User};
+pub use self::context::{Context, Facts};
 pub use self::credential::within_limit;
+use self::credential::{Credential, Verified};
+pub use self::gateway::exchange;
 pub use self::headers::ALL as IDENTITY_HEADERS;
-pub use self::linking::Attempts;
+pub use self::linking::{link, unlink};
+pub use self::outcome::Decision;
 pub use self::permit::Permit;
-pub use self::policy::Requirement;
 pub use self::refusal::{Code, Refusal};
-pub use self::request::Request;
-pub use self::routes::{Access, Pattern, Route, matches};
-use crate::config::Config;
+pub use self::routes::{Route, Rule};
+pub use self::settings::{Cookie, Legacy, Settings, Switch, UpstreamMode};
+use crate::accounts::Accounts;
 use crate::federation::Mint;
-use crate::identity::Directory;
+use crate::model::{Mode, Request, Requirement};
 use crate::token::Verifier;
+use crate::util::clock::Clock;
 
 /// Everything that a decision needs, for one configuration.
 pub struct Engine {
-    pub config: Arc<Config>,
+    pub settings: Arc<Settings>,
     pub verifier: Verifier,
-    pub directory: Arc<Directory>,
+    pub accounts: Arc<Accounts>,
     pub mint: Mint,
-    pub effects: Effects,
-}
-
-pub struct Decision {
-    pub verdict: Result<Permit, Refusal>,
-    pub seen: Seen,
-    /// In shadow mode: what the verdict would have been.
-    unenforced: Option<Result<&'static str, Refusal>>,
-}
-
-impl Decision {
-    pub fn refused(refusal: Refusal) -> Self {
-        Self { verdict: Err(refusal), seen: Seen::default(), unenforced: None }
-    }
-
-    /// For a door that cannot do what the permit asks.
-    pub fn overrule(&mut self, refusal: Refusal) {
-        (self.verdict, self.unenforced, self.seen.shadowed) = (Err(refusal), None, false);
-    }
-
-    /// What to record: the reason for an allow, or the refusal.
-    pub fn outcome(&self) -> Result<&'static str, &Refusal> {
-        match &self.unenforced {
-            Some(verdict) => verdict.as_ref().copied(),
-            None => self.verdict.as_ref().map(|permit| permit.reason),
-        }
-    }
-
-    pub fn reason(&self) -> &'static str {
-        self.outcome().unwrap_or_else(|refusal| refusal.code.name())
-    }
+    pub clock: Clock,
+    link_attempts: Arc<linking::Attempts>,
 }
 
 impl Engine {
-    /// Of an `earlier` engine only the keys are kept, of the issuers that are reached as before.
+    /// Of an `earlier` engine it keeps the failed attempts to link, and unchanged issuers' keys.
     pub fn start(
-        config: Config,
-        directory: Arc<Directory>,
+        settings: Arc<Settings>,
+        accounts: Arc<Accounts>,
+        clock: Clock,
         earlier: Option<&Self>,
     ) -> anyhow::Result<Self> {
+        let peers = settings.peers().map(|peer| &peer.incoming).filter(|peer| peer.is_peer());
+        let (issuers, bytes) = (settings.issuers.iter().chain(peers), settings.token_cache_bytes);
         Ok(Self {
-            verifier: Verifier::start(&config, earlier.map(|engine| &engine.verifier))?,
-            mint: Mint::new(config.cache.tokens / 2),
-            effects: if config.shadow { Effects::Forbidden } else { Effects::Allowed },
-            config: config.into(),
-            directory,
+            verifier: Verifier::start(issuers, bytes, earlier.map(|engine| &engine.verifier))?,
+            mint: Mint::new(bytes / 2, clock.clone()),
+            link_attempts: earlier.map(|engine| engine.link_attempts.clone()).unwrap_or_default(),
+            settings,
+            accounts,
+            clock,
         })
     }
 
-    pub async fn decide(&self, request: &Request<'_>) -> Decision {
-        let mut case = self.case(request);
-        let (verdict, unenforced) = match case.destination(request) {
+    pub async fn decide(&self, request: &Request<'_>, mode: Mode) -> Decision {
+        let mut cx = Context::new(self, request, mode);
+        if let Some(peer) = gateway::destination(request, &self.settings) {
             // Never shadowed: the request would leave with our users' own credentials.
-            Some(peer) => (Box::pin(case.gateway(request, peer)).await, None),
-            None => match case.passage(request).await {
-                verdict if self.config.shadow => {
-                    let permit = Permit::shadow(request, self.config.cookie.as_ref());
-                    (Ok(permit), Some(verdict.map(|permit| permit.reason)))
-                }
-                verdict => (verdict, None),
-            },
-        };
-        case.seen.shadowed = unenforced.is_some();
-        Decision { verdict, seen: case.seen, unenforced }
-    }
-
-    pub fn case<'a>(&'a self, request: &Request<'a>) -> Case<'a> {
-        // Answer before the proxy gives up, so that the client learns the cause.
-        let patience = request.patience.map(|patience| patience.mul_f32(0.9));
-        let time = patience.map_or(self.config.timeout, |time| time.min(self.config.timeout));
-        Case {
-            engine: self,
-            deadline: Instant::now() + time,
-            client: request.client,
-            effects: self.effects,
-            seen: Seen::default(),
+            let verdict = Box::pin(gateway::authorize(&mut cx, request, peer)).await;
+            return Decision::enforced(verdict, cx.facts);
         }
+        let verdict = authorize(&mut cx, request).await;
+        if self.settings.shadow {
+            return Decision::shadowed(
+                verdict,
+                upstream::shadow(request, &self.settings),
+                cx.facts,
+            );
+        }
+        Decision::enforced(verdict, cx.facts)
     }
+}
+
+/// A request on its way to REANA.
+async fn authorize(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Permit, Refusal> {
+    let settings = cx.settings();
+    let rule = Rule::of(request, settings)?;
+    if rule.public {
+        return Ok(upstream::public(request, &rule, settings));
+    }
+    let credential = Credential::find(request, &rule, settings)?;
+    let principal = match credential.verify(cx, &rule).await? {
+        Verified::Here(principal) => principal,
+        Verified::ByReana(credential) => {
+            return Ok(upstream::deferred(request, credential, settings));
+        }
+    };
+    let principal = policy::check(cx, principal, &rule.requirements).await?;
+    let caller = account::resolve(cx, principal).await?;
+    upstream::authenticated(cx, request, &rule, &caller).await
+}
+
+/// A request to one of our own endpoints: the same steps, with no route rule and no upstream.
+pub async fn authenticate<'r>(
+    cx: &mut Context<'_>,
+    request: &Request<'r>,
+) -> Result<Caller<'r>, Refusal> {
+    identify(cx, Credential::find(request, &Rule::OWN, cx.settings())?, &[]).await
+}
+
+async fn identify<'r>(
+    cx: &mut Context<'_>,
+    credential: Credential<'r>,
+    wanted: &[&Requirement],
+) -> Result<Caller<'r>, Refusal> {
+    let principal = credential.verify_here(cx).await?;
+    let principal = policy::check(cx, principal, wanted).await?;
+    account::resolve(cx, principal).await
 }

@@ -7,11 +7,11 @@ use std::sync::LazyLock;
 
 use crate::config::Config;
 pub use crate::decision::fuzz::{cookies, credentials, path, query};
-use crate::identity::UserId;
 use crate::import::csv;
+use crate::model::UserId;
 use crate::store::Mapping;
-use crate::text;
 pub use crate::token::fuzz::claims;
+use crate::util::text;
 
 pub(crate) static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let text = r#"

@@ -12,7 +12,7 @@ use anyhow::{bail, ensure};
 
 pub use self::plan::{Status, plan};
 use crate::store::Store;
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 /// The most rows or users of one import. Each takes memory, however short it is.
 const MAX_ROWS: usize = 4_000_000;

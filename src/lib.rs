@@ -3,25 +3,25 @@
 //! The interface is the `reana-authz` command, its configuration and its protocols. The
 //! library exposes nothing but the command's entry point.
 
+mod accounts;
 mod app;
 mod cli;
 mod client;
 mod config;
 mod decision;
 mod federation;
-mod flights;
+#[cfg(test)]
+mod floors;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod http;
-mod identity;
 mod import;
+mod model;
 mod oauth;
 mod reana;
-mod secret;
 mod server;
 mod store;
 mod telemetry;
-mod text;
 mod token;
+mod util;
 
 pub use cli::run;

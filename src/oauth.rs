@@ -1,6 +1,7 @@
 //! The client's side of OAuth: authenticated form posts.
 
 mod answer;
+pub mod http;
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
@@ -10,8 +11,11 @@ use serde::{Deserialize, Serialize};
 use url::form_urlencoded::byte_serialize;
 
 pub use self::answer::{Denied, Seconds, Tokens, read};
-use crate::http::{Client, Reply, SafeUrl};
-use crate::secret::Secret;
+use self::http::{Client, Reply, SafeUrl};
+use crate::util::secret::Secret;
+
+pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+pub const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 
 /// The method that last worked, by endpoint and client. Only configured ones get here.
 static ACCEPTED: Mutex<BTreeMap<(String, String), AuthMethod>> = Mutex::new(BTreeMap::new());
@@ -20,7 +24,7 @@ static ACCEPTED: Mutex<BTreeMap<(String, String), AuthMethod>> = Mutex::new(BTre
 pub struct ClientId {
     pub id: String,
     /// Absent for a public client.
-    #[serde(serialize_with = "crate::secret::exposed::optional")]
+    #[serde(serialize_with = "crate::util::secret::exposed::optional")]
     pub secret: Option<Secret>,
 }
 

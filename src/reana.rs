@@ -1,6 +1,7 @@
 //! What is peculiar to REANA.
 
 mod cipher;
+pub mod pattern;
 pub mod routes;
 
 pub use self::cipher::TokenCipher;

@@ -7,7 +7,9 @@ mod ext_authz;
 pub mod forward_auth;
 pub mod grpc;
 mod http1;
-mod lanes;
+mod settings;
+mod shared;
+mod workers;
 
 use std::net::SocketAddr;
 
@@ -19,7 +21,10 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use tokio::net::TcpListener;
 
 pub use self::http1::serve as serve_http;
-use crate::decision::{Refusal, Request};
+pub use self::settings::{ForwardAuth, Listen, Proxy, Settings, Tls};
+pub use self::shared::Shared;
+use crate::decision::Refusal;
+use crate::model::Request;
 
 pub async fn bind(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listener = TcpListener::bind(address).await;

@@ -14,6 +14,7 @@ mod provision;
 mod revoked_ids;
 mod schema;
 mod self_service;
+mod settings;
 mod tx;
 
 use std::str::FromStr;
@@ -31,15 +32,15 @@ pub use self::bulk::Snapshot;
 pub use self::changes::{Changed, OwnCursor, ReanaCursor, Revocations};
 pub use self::cutoffs::Block;
 pub use self::identities::Mapping;
-pub use self::legacy::Use;
+pub use self::legacy::{TokenUse, Use};
 pub use self::migrate::TooOld;
-pub use self::provision::Prospect;
+pub use self::provision::{Newcomer, Provisioning};
 pub use self::revoked_ids::RevokedIds;
 pub use self::schema::{Schema, Standby};
 pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink, Proof};
+pub use self::settings::{Database, Quota, StoreSettings};
 use self::tx::{Pool, Tx};
-use crate::config::{Config, Database, StoreConfig};
-use crate::flights::lock;
+use crate::util::lock;
 
 pub struct Store {
     pool: Pool,
@@ -57,12 +58,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub const SERVICE_PATIENCE: Duration = Duration::from_secs(5);
-    pub const COMMAND_PATIENCE: Duration = Duration::from_secs(300);
+    pub const SERVICE_TIMEOUT: Duration = Duration::from_secs(5);
+    pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
 
     /// Connects to nothing yet. Call [`Store::prepare`] next.
-    pub fn new(config: &StoreConfig, patience: Duration) -> anyhow::Result<Self> {
-        fn pool<DB: sqlx::Database>(config: &StoreConfig) -> PoolOptions<DB> {
+    pub fn new(config: &StoreSettings, patience: Duration) -> anyhow::Result<Self> {
+        fn pool<DB: sqlx::Database>(config: &StoreSettings) -> PoolOptions<DB> {
             let options = PoolOptions::new().max_connections(config.max_connections);
             options.acquire_timeout(Duration::from_secs(3))
         }
@@ -99,7 +100,7 @@ impl Store {
     }
 
     /// The store; or, if that is a file which `serve` has yet to create, an empty one elsewhere.
-    pub async fn or_scratch(config: &StoreConfig, patience: Duration) -> anyhow::Result<Self> {
+    pub async fn or_scratch(config: &StoreSettings, patience: Duration) -> anyhow::Result<Self> {
         let is_blank =
             |path: &std::path::Path| path.metadata().map_or(!path.exists(), |f| f.len() == 0);
         if !matches!(&config.database, Database::Sqlite(path) if is_blank(path)) {
@@ -107,17 +108,17 @@ impl Store {
         }
         let folder = tempfile::tempdir()?;
         let database = Database::Sqlite(folder.path().join("empty.db"));
-        let empty = Self::new(&StoreConfig { database, ..config.clone() }, patience)?;
+        let empty = Self::new(&StoreSettings { database, ..config.clone() }, patience)?;
         empty.migrate().await?;
         Ok(Self { _scratch: Some(folder), ..empty })
     }
 
     /// Learns what the database holds, checks the settings against it, and only then applies the
     /// migrations.
-    pub async fn prepare(&self, config: &Config) -> anyhow::Result<()> {
+    pub async fn prepare(&self, tokens: TokenUse<'_>) -> anyhow::Result<()> {
         self.inspect().await?;
         self.ensure_primary().await?;
-        self.check_legacy(config).await?;
+        self.check_legacy(tokens).await?;
         self.migrate().await.map(drop)
     }
 

@@ -2,11 +2,12 @@
 
 mod audit;
 mod metrics;
+mod settings;
 mod sink;
 pub mod steps;
 mod traces;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -14,14 +15,14 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, reload};
 
 pub use self::metrics::{METRICS, result_label};
+pub use self::settings::{Audit, Log, Tracing};
 use self::sink::Sink;
-use crate::config::{Audit, Config};
-use crate::decision::{Auth, Refusal, Request, Seen};
+use crate::model::{Identity, Request, UserId};
 
 static LOG: Sink = Sink::new("service");
 
 /// How long the last lines and spans may hold up the exit.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping it sends off what is still queued.
 pub struct Telemetry {
@@ -30,15 +31,14 @@ pub struct Telemetry {
 
 impl Telemetry {
     /// Logs go to standard error, and the audit log to standard output.
-    pub fn start(config: &Config) -> anyhow::Result<Self> {
+    pub fn start(log: Log, traces: Option<&Tracing>) -> anyhow::Result<Self> {
         LOG.start(std::io::stderr());
         audit::AUDIT.start(std::io::stdout());
-        let (filter, handle) = reload::Layer::new(targets(config.log.level));
+        let (filter, handle) = reload::Layer::new(targets(log.level));
         let layer = tracing_subscriber::fmt::layer().with_writer(|| &LOG).with_target(false);
-        let layer =
-            if config.log.json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
+        let layer = if log.json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
         tracing_subscriber::registry().with(filter).with(layer).init();
-        config.tracing.as_ref().map(traces::start).transpose()?;
+        traces.map(traces::start).transpose()?;
         Ok(Self { filter: handle })
     }
 
@@ -49,9 +49,9 @@ impl Telemetry {
 
 impl Drop for Telemetry {
     fn drop(&mut self) {
-        traces::stop(PATIENCE);
-        audit::AUDIT.flush(PATIENCE);
-        LOG.flush(PATIENCE);
+        traces::stop(TIMEOUT);
+        audit::AUDIT.flush(TIMEOUT);
+        LOG.flush(TIMEOUT);
     }
 }
 
@@ -60,43 +60,34 @@ fn targets(level: Level) -> Targets {
     Targets::new().with_target("reana_authz", level).with_default(Level::ERROR)
 }
 
-struct Outcome<'a> {
-    request: &'a Request<'a>,
-    seen: &'a Seen,
-    refusal: Option<&'a Refusal>,
-    verdict: &'static str,
-    reason: &'static str,
-    auth: &'static str,
-    took: Duration,
+/// A decision, as it is logged and counted.
+pub struct Outcome<'a> {
+    pub request: &'a Request<'a>,
+    pub verdict: &'static str,
+    pub reason: &'static str,
+    /// The status and the message of a denial.
+    pub denial: Option<(u16, &'a str)>,
+    pub auth: &'static str,
+    pub user_id: Option<UserId>,
+    pub identity: Option<&'a Identity>,
+    /// The peer that the request comes from.
+    pub actor: Option<&'a str>,
+    /// The peer that it goes to.
+    pub destination: Option<&'a str>,
+    pub took: Duration,
 }
 
-/// Records a decision. `result` is the reason for an allow, or the refusal.
-pub fn record(
-    config: &Config,
-    request: &Request<'_>,
-    seen: &Seen,
-    result: Result<&'static str, &Refusal>,
-    began: Instant,
-) {
-    let refusal = result.err();
-    let verdict = match refusal {
-        None => "allow",
-        Some(_) if seen.shadowed => "would_deny",
-        Some(_) => "deny",
-    };
-    let reason = result.unwrap_or_else(|refusal| refusal.code.name());
-    let (auth, took) = (seen.auth.map_or("none", Auth::name), began.elapsed());
+pub fn record(outcome: &Outcome<'_>, audit: Audit) {
+    let Outcome { verdict, reason, auth, .. } = *outcome;
     METRICS.decisions.with_label_values(&[verdict, reason, auth]).inc();
-    METRICS.decision_duration.observe(took.as_secs_f64());
-    let actor = seen.token.as_ref().and_then(|token| token.actor());
-    for (peer, direction) in [(actor, "incoming"), (seen.destination.as_deref(), "outgoing")] {
+    METRICS.decision_duration.observe(outcome.took.as_secs_f64());
+    for (peer, direction) in [(outcome.actor, "incoming"), (outcome.destination, "outgoing")] {
         if let Some(peer) = peer {
             METRICS.peer_requests.with_label_values(&[peer, direction, verdict]).inc();
         }
     }
-    let outcome = Outcome { request, seen, refusal, verdict, reason, auth, took };
-    if config.log.audit == Audit::All || config.log.audit == Audit::Denials && refusal.is_some() {
-        audit::write(&outcome);
+    if audit == Audit::All || audit == Audit::Denials && outcome.denial.is_some() {
+        audit::write(outcome);
     }
-    traces::write(&outcome);
+    traces::write(outcome);
 }

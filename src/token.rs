@@ -1,9 +1,9 @@
 //! Verifies tokens, and remembers the verified ones.
 
 mod attributes;
-pub mod cache;
 mod calls;
 mod claims;
+mod error;
 mod expired;
 mod forgeries;
 #[cfg(any(test, fuzzing))]
@@ -13,40 +13,44 @@ mod introspection;
 mod jwt;
 mod key_cache;
 mod key_set;
-mod names;
+pub mod peer;
 mod profile;
 mod provider;
 mod public_key;
+mod settings;
 mod userinfo;
 mod verified;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use moka::sync::Cache;
 
-pub use self::attributes::{Attributes, ClaimPaths};
-use self::cache::Kept;
+pub use self::attributes::ClaimPaths;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
+pub use self::error::Error;
 use self::forgeries::Forgeries;
 use self::introspection::{Introspection, Question};
 use self::jwt::Jwt;
 pub use self::jwt::{ALGORITHMS, claimed_expiry, is_jwt};
 pub use self::key_set::KeySet;
-pub use self::names::{List, is_silent_on, plain_group};
 pub use self::profile::Profile;
 pub use self::provider::{Discovery, Endpoints, Provider};
+pub use self::settings::{
+    IntrospectionSettings, IssuerSettings, KeySource, Login, ProviderSettings,
+};
 use self::userinfo::Userinfo;
 use self::verified::Unconfirmed;
 pub use self::verified::VerifiedToken;
-use crate::config::{Config, IssuerConfig};
-use crate::decision::{Code, Refusal};
-use crate::secret::{Digest, Secret};
+use crate::model::Attributes;
 use crate::telemetry::{METRICS, steps};
-use crate::text::Shown;
+use crate::util::cache::{self, Expiring};
+use crate::util::clock::now;
+use crate::util::secret::{Digest, Secret};
+use crate::util::text::Shown;
 
-type Tokens = Cache<Digest, Kept<Arc<VerifiedToken>>>;
+type Tokens = Cache<Digest, Expiring<Arc<VerifiedToken>>>;
 
 pub struct Verifier {
     pub issuers: Vec<Arc<Issuer>>,
@@ -56,15 +60,19 @@ pub struct Verifier {
 }
 
 pub struct Issuer {
-    pub config: IssuerConfig,
+    pub config: IssuerSettings,
     pub provider: Arc<Provider>,
     userinfo_calls: Calls<Arc<Attributes>>,
     introspection: Option<Introspection>,
 }
 
 impl Verifier {
-    pub fn start(config: &Config, earlier: Option<&Self>) -> anyhow::Result<Self> {
-        let start = |config: &IssuerConfig| {
+    pub fn start<'a>(
+        issuers: impl Iterator<Item = &'a IssuerSettings>,
+        cache_bytes: u64,
+        earlier: Option<&Self>,
+    ) -> anyhow::Result<Self> {
+        let start = |config: &IssuerSettings| {
             let mut running = earlier.iter().flat_map(|earlier| &earlier.issuers);
             let provider = match running.find(|old| {
                 old.config.name == config.name && old.config.provider == config.provider
@@ -79,23 +87,17 @@ impl Verifier {
                 introspection: config.introspection.as_ref().map(Introspection::new),
             }))
         };
-        let peers = config.peers().map(|peer| &peer.incoming).filter(|peer| peer.is_peer());
         Ok(Self {
-            issuers: config
-                .issuers
-                .iter()
-                .chain(peers)
-                .map(start)
-                .collect::<anyhow::Result<_>>()?,
-            tokens: cache::new(config.cache.tokens, |token| token.weight()),
+            issuers: issuers.map(start).collect::<anyhow::Result<_>>()?,
+            tokens: cache::new(cache_bytes, |token| token.weight()),
             forgeries: Forgeries::new(),
-            userinfo: Userinfo::new(config.cache.tokens / 2),
+            userinfo: Userinfo::new(cache_bytes / 2),
         })
     }
 
     /// The token, if it was verified before and its key still stands.
-    pub fn recall(&self, digest: &Digest) -> Result<Option<Arc<VerifiedToken>>, Refusal> {
-        if let Some(Kept { value: token, .. }) = self.tokens.get(digest) {
+    pub fn cached(&self, digest: &Digest) -> Result<Option<Arc<VerifiedToken>>, Error> {
+        if let Some(Expiring { value: token, .. }) = self.tokens.get(digest) {
             if token.key.is_none_or(|key| token.issuer.provider.keys.vouches_for(&key)) {
                 METRICS.token_cache.hit.inc();
                 claims::check_expiry(token.expires_at, &token.issuer.config, now())?;
@@ -113,7 +115,7 @@ impl Verifier {
         &self,
         token: &Arc<VerifiedToken>,
         raw: &str,
-    ) -> Result<Arc<Attributes>, Refusal> {
+    ) -> Result<Arc<Attributes>, Error> {
         if token.issuer.config.is_peer() {
             return Ok(token.attributes.clone());
         }
@@ -125,36 +127,15 @@ impl Verifier {
         &self,
         token: &Arc<VerifiedToken>,
         raw: &str,
-    ) -> Result<Arc<Attributes>, Refusal> {
+    ) -> Result<Arc<Attributes>, Error> {
         match self.complete(token, raw).await {
-            Err(refusal) if refusal.code.status() == 401 => Ok(token.attributes.clone()),
+            Err(error) if !error.is_temporary() => Ok(token.attributes.clone()),
             other => other,
         }
     }
 
-    /// Like [`Self::complete`], for a newcomer's email. Userinfo also refuses a program's
-    /// exchanged token, which looks like a user's, so the message speaks to both.
-    pub async fn complete_email(
-        &self,
-        token: &Arc<VerifiedToken>,
-        raw: &str,
-    ) -> Result<Arc<Attributes>, Refusal> {
-        let code = match token.attributes.email {
-            Some(_) => Code::EmailNotVerified,
-            None => Code::EmailRequired,
-        };
-        self.complete(token, raw).await.map_err(|refusal| match refusal.code.status() {
-            401 => code.because(
-                "A REANA account needs a verified email address. Your token has none, and its \
-                 issuer's userinfo endpoint does not accept it. Log in again, or if it is a \
-                 program's token, ask your REANA administrator to map it.",
-            ),
-            _ => refusal,
-        })
-    }
-
     /// Whether the token was found good a moment ago.
-    pub fn remembers(&self, raw: &str) -> bool {
+    pub fn is_cached(&self, raw: &str) -> bool {
         self.tokens.contains_key(&Digest::of(raw))
     }
 
@@ -163,15 +144,15 @@ impl Verifier {
         self.issuers.iter().find(|issuer| issuer.config.takes_opaque_tokens())
     }
 
-    /// Waits until each issuer has been tried once, for at most `patience`.
-    pub async fn first_attempts(&self, patience: Duration) {
+    /// Waits until each issuer has been tried once, for at most 2 seconds.
+    pub async fn first_attempts(&self) {
         let all = async {
             // Two peers that start together would wait for each other.
             for issuer in self.issuers.iter().filter(|issuer| !issuer.config.is_peer()) {
                 issuer.provider.keys.first_attempt().await;
             }
         };
-        let _ = tokio::time::timeout(patience, all).await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), all).await;
     }
 
     /// Brings the gauges up to date.
@@ -199,9 +180,9 @@ impl Verifier {
         raw: &str,
         digest: Digest,
         client: &str,
-    ) -> Result<Arc<VerifiedToken>, Refusal> {
+    ) -> Result<Arc<VerifiedToken>, Error> {
         if self.forgeries.has_spent_allowance(client) {
-            return Err(Refusal::overloaded());
+            return Err(Error::Overloaded);
         }
         let question = |issuer: &Arc<Issuer>, signed| Question {
             issuer: issuer.clone(),
@@ -225,7 +206,7 @@ impl Verifier {
         if !config.algorithms.contains(&jwt.algorithm) {
             let why = format!("the algorithm {:?} is not accepted from its issuer", jwt.algorithm);
             steps::note("key", false, || why.clone());
-            return Err(Refusal::invalid_token(why));
+            return Err(Error::invalid(why));
         }
         let kind = profile::check_kind(jwt.media_type.as_deref(), claims, config);
         steps::note("type", kind.is_ok(), || {
@@ -272,19 +253,14 @@ impl Verifier {
         Vec::from_iter(issuers.map(|issuer| &*issuer.config.issuer)).join("\", \"")
     }
 
-    fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Refusal> {
+    fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Error> {
         let named = claims.text("iss")?.ok_or_else(|| claims::missing("iss"))?;
         self.issuers.iter().find(|issuer| issuer.config.is_called(named)).ok_or_else(|| {
-            Refusal::invalid_token(format!(
+            Error::invalid(format!(
                 "its issuer is \"{}\", and this REANA trusts \"{}\"",
                 Shown(named),
                 self.trusted()
             ))
         })
     }
-}
-
-/// The time as tokens count it.
-pub fn now() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64)
 }

@@ -7,19 +7,23 @@ use anyhow::ensure;
 use tokio::signal::unix::Signal;
 use tokio::time::timeout;
 
-use super::{App, ISSUER_PATIENCE};
-use crate::config::{Config, UpstreamMode};
-use crate::decision::Engine;
-use crate::secret::Digest;
+use crate::config::Config;
+use crate::decision::{Engine, UpstreamMode};
+use crate::server::{self, Shared};
 use crate::telemetry::{METRICS, Telemetry, result_label};
+use crate::util::secret::Digest;
 
 /// The files are read rather than watched: that sees a ConfigMap's swap of symbolic links too.
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry: &Telemetry) {
-    let started = app.engine().config.clone();
-    let (mut in_force, mut last_read) =
-        (app.engine().config.fingerprint, app.engine().config.fingerprint);
+pub async fn keep(
+    shared: &Shared,
+    started: &Config,
+    path: Option<&Path>,
+    mut hangup: Signal,
+    telemetry: &Telemetry,
+) {
+    let (mut in_force, mut last_read) = (started.fingerprint, started.fingerprint);
     let mut reported = None;
     METRICS.config_valid.set(1);
     for result in ["ok", "error"] {
@@ -44,7 +48,7 @@ pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry:
         if !asked && (!settled || read == in_force && reported.is_none()) {
             continue;
         }
-        let applied = async { apply(app, loaded?, &started, telemetry).await }.await;
+        let applied = async { apply(shared, loaded?, started, telemetry).await }.await;
         METRICS.config_valid.set(applied.is_ok().into());
         let failure = applied.as_ref().err().map(|_| read);
         if asked || failure.is_none() || reported != failure {
@@ -57,59 +61,63 @@ pub async fn keep(app: &App, path: Option<&Path>, mut hangup: Signal, telemetry:
             }
         }
         reported = failure;
-        in_force = app.engine().config.fingerprint;
+        if failure.is_none() {
+            in_force = read;
+        }
     }
 }
 
 async fn apply(
-    app: &App,
+    shared: &Shared,
     mut config: Config,
     started: &Config,
     telemetry: &Telemetry,
 ) -> anyhow::Result<()> {
-    let old = app.engine();
-    if config.legacy.cipher != old.config.legacy.cipher || config.upstream != old.config.upstream {
-        old.directory.store.inspect().await?;
-        old.directory.store.check_legacy(&config).await?;
+    let (old, listening) = (shared.engine(), shared.settings());
+    if config.decision.token_use() != old.settings.token_use() {
+        old.accounts.store.inspect().await?;
+        old.accounts.store.check_legacy(config.decision.token_use()).await?;
     }
     let changed = needing_restart(started, &config);
     // An open listener goes on as it is, rather than lose its TLS or its dialect.
-    if config.listen.tls.is_some() != old.config.listen.tls.is_some() {
-        config.listen.tls.clone_from(&old.config.listen.tls);
+    let server = &mut config.server;
+    if server.listen.tls.is_some() != listening.listen.tls.is_some() {
+        server.listen.tls.clone_from(&listening.listen.tls);
     }
-    config.forward_auth = config.forward_auth.or(old.config.forward_auth);
+    server.forward_auth = server.forward_auth.or(listening.forward_auth);
     ensure!(
-        config.upstream != UpstreamMode::LegacyToken
-            || config.forward_auth.is_none_or(|door| door.rewrites_uri),
+        config.decision.upstream != UpstreamMode::LegacyToken
+            || server.forward_auth.is_none_or(|forward_auth| forward_auth.rewrites_uri),
         "the bridge cannot work through the forward-auth listener that is open; this takes a restart"
     );
 
-    let engine = Engine::start(config, old.directory.clone(), Some(&old))?;
-    engine.verifier.first_attempts(ISSUER_PATIENCE).await;
-    telemetry.set_level(engine.config.log.level);
+    let engine =
+        Engine::start(config.decision, old.accounts.clone(), old.clock.clone(), Some(&old))?;
+    engine.verifier.first_attempts().await;
+    telemetry.set_level(config.log.level);
     METRICS.config_restart_needed.set((!changed.is_empty()).into());
     if !changed.is_empty() {
         tracing::warn!(settings = changed.join(", "), "these changes take a restart");
     }
-    app.install(engine);
+    shared.install(engine, config.server);
     Ok(())
 }
 
 /// The settings that differ and that are read only at the start.
 fn needing_restart(started: &Config, new: &Config) -> Vec<&'static str> {
-    let listeners = |Config { listen, forward_auth, .. }: &Config| {
+    let listeners = |Config { server: server::Settings { listen, forward_auth }, .. }: &Config| {
         (
             listen.grpc,
             listen.api,
             listen.admin,
             listen.tls.is_some(),
-            forward_auth.map(|door| door.listen),
+            forward_auth.map(|forward_auth| forward_auth.listen),
         )
     };
     let settings = [
         ("listeners", listeners(started) != listeners(new)),
         ("store", started.store != new.store),
-        ("cache.identities", started.cache.identities != new.cache.identities),
+        ("cache.identities", started.account_cache_bytes != new.account_cache_bytes),
         ("log.format", started.log.json != new.log.json),
         ("tracing", started.tracing != new.tracing),
     ];

@@ -5,17 +5,18 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 
 use super::output::{causes, say};
-use crate::config::{Config, Database, IssuerConfig};
-use crate::decision::Request;
-use crate::secret::Secret;
-use crate::store::{self, Store};
-use crate::token::Provider;
+use crate::config::Config;
+use crate::decision::Rule;
+use crate::model::Request;
+use crate::store::{self, Database, Store};
+use crate::token::{IssuerSettings, Provider};
+use crate::util::secret::Secret;
 
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     say!("ok    configuration");
-    let peers = config.peers().map(|peer| ("peer", &peer.incoming));
-    let entries = config.issuers.iter().map(|issuer| ("issuer", issuer)).chain(peers);
-    let start = |(kind, entry): (_, &IssuerConfig)| {
+    let peers = config.decision.peers().map(|peer| ("peer", &peer.incoming));
+    let entries = config.decision.issuers.iter().map(|issuer| ("issuer", issuer)).chain(peers);
+    let start = |(kind, entry): (_, &IssuerSettings)| {
         Ok((kind, entry.clone(), Provider::start(&entry.name, &entry.provider)?))
     };
     let started: Vec<_> = entries.map(start).collect::<anyhow::Result<_>>()?;
@@ -41,11 +42,12 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
 }
 
 fn sign_up_opens_accounts(config: &Config) -> bool {
-    let mut issuers = config.issuers.iter().chain(config.peers().map(|peer| &peer.incoming));
+    let mut issuers =
+        config.decision.issuers.iter().chain(config.decision.peers().map(|peer| &peer.incoming));
     let sign_up = Request { method: "POST", target: "/api/register", ..Request::default() };
-    config.legacy.pass_sessions
+    config.decision.legacy.pass_sessions
         && issuers.any(|issuer| issuer.provision)
-        && !sign_up.is_denied_by(config)
+        && Rule::of(&sign_up, &config.decision).is_ok()
 }
 
 fn report(subject: &str, result: anyhow::Result<String>) -> usize {
@@ -66,7 +68,7 @@ async fn database(config: &Config) -> anyhow::Result<String> {
             .with_context(|| format!("cannot create {}; correct `store.url`", path.display()))?;
         return Ok(format!("the SQLite file {} will be created", path.display()));
     }
-    let store = Store::new(&config.store, Store::SERVICE_PATIENCE)?;
+    let store = Store::new(&config.store, Store::SERVICE_TIMEOUT)?;
     let schema = match store.inspect().await {
         Err(error) if store::is_outage(&error) => {
             bail!("{}. Is it running, and is `store.url` right?", causes(&error))
@@ -79,7 +81,10 @@ async fn database(config: &Config) -> anyhow::Result<String> {
         (false, false) => "REANA 0.9's schema",
         (false, true) => "REANA 0.95's schema",
     };
-    let key = match (store.check_legacy(config).await?, &config.legacy.cipher) {
+    let key = match (
+        store.check_legacy(config.decision.token_use()).await?,
+        &config.decision.legacy.cipher,
+    ) {
         (_, None) => "",
         (true, _) => ", REANA_SECRET_KEY decrypts its tokens",
         (false, _) => ", no active token to try REANA_SECRET_KEY on",
@@ -97,7 +102,7 @@ async fn reachable(provider: &Provider) -> anyhow::Result<String> {
     Ok("it answers; its tokens are not accepted here, as it has no `vouches_for`".into())
 }
 
-async fn issuer(config: &IssuerConfig, provider: &Provider) -> anyhow::Result<String> {
+async fn issuer(config: &IssuerSettings, provider: &Provider) -> anyhow::Result<String> {
     let keys = &provider.keys;
     keys.first_attempt().await;
     if let Some(settings) = config.introspection.as_ref().filter(|_| keys.error().is_none()) {

@@ -6,10 +6,11 @@ use clap::{ArgGroup, Subcommand};
 use super::identities::configured;
 use super::output::{self, say};
 use super::{actor, open_store, read_store};
-use crate::config::{Config, Switch, UpstreamMode};
-use crate::identity::UserId;
+use crate::config::Config;
+use crate::decision::{Switch, UpstreamMode};
+use crate::model::UserId;
 use crate::store::{Block, EndedLink, Store};
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 #[derive(Subcommand)]
 pub enum Users {
@@ -71,7 +72,7 @@ impl Users {
                 let state = if was.blocked { "was already" } else { "is now" };
                 say!("{} {state} blocked.", Shown(&was.email));
                 name_self_made_links(&store, was.id).await?;
-                if config.legacy.pass_sessions {
+                if config.decision.legacy.pass_sessions {
                     say!("A browser session still passes: revoke the user's token in REANA too.");
                 }
             }
@@ -108,7 +109,7 @@ impl Tokens {
         if let Some(email) = user {
             let store = open_store(config).await?;
             let (account, ended) = store.revoke_user(email.trim(), keep_links, &actor()).await?;
-            let leeway = config.issuers.iter().map(|issuer| issuer.leeway.as_secs()).max();
+            let leeway = config.decision.issuers.iter().map(|issuer| issuer.leeway.as_secs()).max();
             say!(
                 "The tokens issued to {} so far are revoked. Those issued more than {} seconds \
                  from now (`leeway`) will work.",
@@ -118,10 +119,14 @@ impl Tokens {
             name_ended_links(&ended);
             return name_self_made_links(&store, account.id).await;
         }
-        let issuer = match (issuer, config.issuers.as_slice()) {
+        let issuer = match (issuer, config.decision.issuers.as_slice()) {
             (Some(issuer), _) => configured(config, &issuer)?,
             (None, [only])
-                if config.federation.iter().all(|federation| federation.vouched.is_empty()) =>
+                if config
+                    .decision
+                    .federation
+                    .iter()
+                    .all(|federation| federation.vouched.is_empty()) =>
             {
                 only
             }
@@ -170,8 +175,9 @@ async fn name_self_made_links(store: &Store, user: UserId) -> anyhow::Result<()>
 
 /// Under the bridge, whoever held a JWT could read the user's REANA token at /api/you.
 pub fn warn_of_bridge(config: &Config) {
-    let accepted = config.legacy.accept_tokens || config.legacy.gitlab != Switch::Deny;
-    if config.upstream == UpstreamMode::LegacyToken && accepted {
+    let accepted =
+        config.decision.legacy.accept_tokens || config.decision.legacy.gitlab != Switch::Deny;
+    if config.decision.upstream == UpstreamMode::LegacyToken && accepted {
         say!("Its holder may have read the user's REANA token, which still works.");
         say!("To stop that too, run `reana-authz tokens revoke --user EMAIL`.");
     }

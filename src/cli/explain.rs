@@ -9,16 +9,18 @@ use serde_json::json;
 
 use super::output::{self, say};
 use super::{Refused, read_hidden};
+use crate::accounts::Accounts;
 use crate::config::Config;
-use crate::decision::{Decision, Effects, Engine, Permit, Refusal, Request};
-use crate::identity::Directory;
+use crate::decision::{Decision, Engine, Permit, Refusal};
+use crate::model::{Mode, Request};
 use crate::server::forward_auth;
 use crate::store::Store;
 use crate::telemetry::steps;
-use crate::text::Shown;
+use crate::util::clock::Clock;
+use crate::util::text::Shown;
 
 /// The service would have its keys and connections ready. Here they are fetched first.
-const PATIENCE: Duration = Duration::from_secs(25);
+const TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Args)]
 pub struct Explain {
@@ -61,16 +63,16 @@ impl Explain {
             ..Request::default()
         };
 
-        config.timeout = PATIENCE;
-        let door = config.forward_auth;
+        Arc::get_mut(&mut config.decision).context("the settings are in use")?.timeout = TIMEOUT;
+        let forward_auth = config.server.forward_auth;
         let mut decision = decide(config, &request).await?;
-        if let (Ok(permit), Some(door)) = (&decision.verdict, door)
-            && let Err(refusal) = forward_auth::allow(permit, &request, door)
+        if let (Ok(permit), Some(forward_auth)) = (&decision.verdict, forward_auth)
+            && let Err(refusal) = forward_auth::allow(permit, &request, forward_auth)
         {
             steps::note("forward-auth", false, || "the proxy cannot make the changes".into());
             decision.overrule(refusal);
         }
-        if decision.seen.shadowed {
+        if decision.is_shadowed() {
             steps::note("shadow", true, || "nothing is enforced, and the request passes".into());
         }
         if let Ok(permit) = &decision.verdict {
@@ -110,16 +112,16 @@ impl Explain {
 }
 
 async fn decide(config: Config, request: &Request<'_>) -> anyhow::Result<Decision> {
-    let store = Store::or_scratch(&config.store, PATIENCE).await?;
-    let directory = Arc::new(Directory::new(store, &config));
+    let store = Store::or_scratch(&config.store, TIMEOUT).await?;
+    let accounts = Arc::new(Accounts::new(store, config.account_cache_bytes, config.store.grace));
     let open = async {
-        directory.store.inspect().await?;
-        directory.store.check_legacy(&config).await?;
+        accounts.store.inspect().await?;
+        accounts.store.check_legacy(config.decision.token_use()).await?;
         ensure!(
-            directory.store.pending_migrations().await? == 0,
+            accounts.store.pending_migrations().await? == 0,
             "run `reana-authz db migrate` first"
         );
-        directory.watch.first_look(&directory.store).await
+        accounts.watch.first_look(&accounts.store).await
     };
     // The decision goes on without the database, as the service's would.
     let opened = open.await;
@@ -127,11 +129,10 @@ async fn decide(config: Config, request: &Request<'_>) -> anyhow::Result<Decisio
     if let Err(error) = opened {
         steps::note("database", false, || output::causes(&error));
     }
-    let mut engine = Engine::start(config, directory.clone(), None)?;
-    engine.effects = Effects::Forbidden;
+    let engine = Engine::start(config.decision, accounts.clone(), Clock::SYSTEM, None)?;
     tokio::select! {
-        decision = engine.decide(request) => Ok(decision),
-        () = directory.answer_lookups() => None.context("the lookups have stopped"),
+        decision = engine.decide(request, Mode::DryRun) => Ok(decision),
+        () = accounts.answer_lookups() => None.context("the lookups have stopped"),
     }
 }
 
@@ -142,7 +143,7 @@ fn describe(permit: &Permit) {
         note(match *name {
             "authorization" => "authorization: Bearer <token>".into(),
             "cookie" => "cookie: <the other cookies>".into(),
-            _ => format!("{name}: {}", value.replace(&uuid::Uuid::max().to_string(), "<a new id>")),
+            _ => format!("{name}: {value}"),
         });
     }
     if let Some(target) = &permit.target {

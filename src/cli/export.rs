@@ -40,7 +40,7 @@ impl Export {
         if let Some(issuer) = &issuer {
             mappings.retain(|mapping| mapping.issuer == **issuer);
             ensure!(
-                !mappings.is_empty() || config.issuer(issuer).is_some(),
+                !mappings.is_empty() || config.decision.issuer(issuer).is_some(),
                 "unknown issuer {issuer}"
             );
         }

@@ -9,10 +9,11 @@ use super::export::Export;
 use super::import::Import;
 use super::output::{self, say};
 use super::{actor, open_store, read_store};
-use crate::config::{Config, IssuerConfig};
-use crate::identity::Identity;
+use crate::config::Config;
+use crate::model::Identity;
 use crate::store::Mapping;
-use crate::text::{self, Shown};
+use crate::token::IssuerSettings;
+use crate::util::text::{self, Shown};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -113,12 +114,16 @@ impl Command {
 
 /// The spelling under which an issuer's identities are stored. They may outlive its entry.
 pub fn stored(config: &Config, issuer: &str) -> Arc<str> {
-    config.issuer(issuer.trim()).map_or_else(|| issuer.into(), |entry| entry.issuer.clone())
+    config
+        .decision
+        .issuer(issuer.trim())
+        .map_or_else(|| issuer.into(), |entry| entry.issuer.clone())
 }
 
-pub fn configured<'a>(config: &'a Config, issuer: &str) -> anyhow::Result<&'a IssuerConfig> {
-    config.issuer(issuer.trim()).ok_or_else(|| {
-        let nearest = text::nearest(issuer, config.issuers.iter().map(|entry| &*entry.issuer));
+pub fn configured<'a>(config: &'a Config, issuer: &str) -> anyhow::Result<&'a IssuerSettings> {
+    config.decision.issuer(issuer.trim()).ok_or_else(|| {
+        let nearest =
+            text::nearest(issuer, config.decision.issuers.iter().map(|entry| &*entry.issuer));
         anyhow!(
             "the issuer \"{}\" is not in the configuration; did you mean \"{}\"?",
             Shown(issuer),

@@ -11,15 +11,16 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::identities::configured;
 use super::output::{Report, say};
 use super::{actor, open_store, read_store, secret_from};
-use crate::config::{Config, IssuerConfig};
-use crate::http::{Client, SafeUrl};
-use crate::identity::Identity;
+use crate::config::Config;
 use crate::import::remote::{Login, Remote};
 use crate::import::{self, Listed, Status, csv};
+use crate::model::Identity;
 use crate::oauth::ClientId;
+use crate::oauth::http::{Client, SafeUrl};
 use crate::store::Store;
-use crate::text;
 use crate::token::Endpoints;
+use crate::token::IssuerSettings;
+use crate::util::text;
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("source").required(true).args(["csv", "scim", "keycloak", "invenio"])))]
@@ -101,7 +102,7 @@ impl Import {
         Ok(())
     }
 
-    async fn listed(&self, issuer: &IssuerConfig, store: &Store) -> anyhow::Result<Vec<Listed>> {
+    async fn listed(&self, issuer: &IssuerSettings, store: &Store) -> anyhow::Result<Vec<Listed>> {
         if let Some(path) = &self.csv {
             let listed =
                 self.text(path).and_then(|text| csv::read(&text, |named| issuer.is_called(named)));
@@ -130,7 +131,7 @@ impl Import {
         text::decode(&bytes).map_err(|error| anyhow::anyhow!("{error}, or name its --encoding"))
     }
 
-    async fn remote(&self, issuer: &IssuerConfig, scope: Option<&str>) -> anyhow::Result<Remote> {
+    async fn remote(&self, issuer: &IssuerSettings, scope: Option<&str>) -> anyhow::Result<Remote> {
         let client = Client::new(issuer.provider.ca_pem.as_deref())?;
         let Some(id) = self.client_id.clone() else {
             let token = secret_from(self.token_file.as_deref(), "REANA_AUTHZ_TOKEN")?;

@@ -9,8 +9,8 @@ use serde_json::json;
 use super::output::{self, say};
 use super::read_store;
 use crate::config::Config;
-use crate::decision::Auth;
-use crate::identity::{Account, UserId};
+use crate::model::Auth;
+use crate::model::{Account, UserId};
 
 #[derive(Serialize)]
 struct Row<'a> {

@@ -11,9 +11,9 @@ use qrcode::{EcLevel, QrCode};
 use super::researcher::{Target, show_account};
 use super::secret_from;
 use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
-use crate::http::SafeUrl;
 use crate::oauth::ClientId;
-use crate::text::Shown;
+use crate::oauth::http::SafeUrl;
+use crate::util::text::Shown;
 
 #[derive(Args)]
 pub struct Login {

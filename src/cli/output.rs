@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, ErrorKind, Write};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 /// A column fits the cells of this many rows, so that a long table need not be held whole.
 const MEASURED_ROWS: usize = 1000;

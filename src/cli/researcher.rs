@@ -11,10 +11,10 @@ use super::login::Login;
 use super::output::{self, causes, say};
 use super::{read_hidden, secret_from};
 use crate::client::{Keyring, Server};
-use crate::http::SafeUrl;
-use crate::secret::Secret;
-use crate::text::{self, SMALL_FILE_MIB, Shown};
+use crate::oauth::http::SafeUrl;
 use crate::token::is_jwt;
+use crate::util::secret::Secret;
+use crate::util::text::{self, SMALL_FILE_MIB, Shown};
 
 /// What a token must have left for a call of our own.
 const ENOUGH: Duration = Duration::from_secs(15);

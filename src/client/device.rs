@@ -9,10 +9,10 @@ use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
 use super::Provider;
-use crate::http::{Client, SafeUrl};
+use crate::oauth::http::{Client, SafeUrl};
 use crate::oauth::{Denied, Seconds, Tokens};
-use crate::secret::{self, Digest, Secret};
-use crate::text::Shown;
+use crate::util::secret::{self, Digest, Secret};
+use crate::util::text::Shown;
 
 const STEP: Duration = Duration::from_secs(5);
 const USUAL_LIFETIME: Duration = Duration::from_secs(600);

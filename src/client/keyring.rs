@@ -9,8 +9,8 @@ use anyhow::Context;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Server, Session};
-use crate::http::SafeUrl;
-use crate::text::{self, SMALL_FILE_MIB};
+use crate::oauth::http::SafeUrl;
+use crate::util::text::{self, SMALL_FILE_MIB};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-');
 /// Holds the address of the server of the last login.

@@ -8,11 +8,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Offer;
-use crate::http::{Client, DISCOVERY, Reply, SafeUrl};
+use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::{self, ClientId, Denied, Tokens};
-use crate::secret::{Secret, exposed};
-use crate::text::Shown;
-use crate::token::{self, now};
+use crate::token;
+use crate::util::clock::now;
+use crate::util::secret::{Secret, exposed};
+use crate::util::text::Shown;
 
 /// The life of a token that says nothing of it, in seconds.
 const ASSUMED_LIFETIME: i64 = 300;

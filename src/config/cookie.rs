@@ -2,19 +2,10 @@
 
 use anyhow::ensure;
 
-use super::UpstreamMode;
 use super::section::{Section, word};
-use crate::http::SafeUrl;
+use crate::decision::{Cookie, UpstreamMode};
+use crate::oauth::http::SafeUrl;
 use crate::reana::SESSION_COOKIES;
-
-#[derive(Debug)]
-pub struct Cookie {
-    pub name: String,
-    /// Other sites whose pages may change state with the cookie.
-    pub trusted_origins: Vec<String>,
-    /// REANA's server set the cookie, and renews it when it gets it back expired.
-    pub upstream_renews: bool,
-}
 
 impl Cookie {
     pub(super) fn read(section: &mut Section<'_>, upstream: UpstreamMode) -> Option<Self> {

@@ -1,56 +1,17 @@
 //! The `[federation]` section: this instance's keys, and its peers.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use anyhow::ensure;
 
 use super::issuer::issuer_url;
 use super::policy::{group, host, requirement};
 use super::section::{Section, choice, word};
-use super::{IssuerConfig, ProviderConfig};
-use crate::decision::Requirement;
-use crate::federation::SigningKey;
-use crate::http::SafeUrl;
-
-#[derive(Debug)]
-pub struct Federation {
-    pub issuer: String,
-    pub url: SafeUrl,
-    /// The first signs. All are published.
-    pub signing_keys: Vec<SigningKey>,
-    pub token_lifetime: Duration,
-    pub peers: Vec<Peer>,
-    /// The issuers that peers speak for and that are not trusted directly.
-    pub vouched: Vec<IssuerConfig>,
-}
-
-#[derive(Debug)]
-pub struct Peer {
-    /// The peer as an issuer of tokens for us.
-    pub incoming: IssuerConfig,
-    /// Absent if nobody is sent there.
-    pub outgoing: Option<Outgoing>,
-    pub hosts: Vec<String>,
-}
-
-/// Who may go to a peer, and what it is told of them.
-#[derive(Debug)]
-pub struct Outgoing {
-    pub require: Requirement,
-    pub groups: Vec<String>,
-    pub roles: Vec<String>,
-    pub scopes: Vec<String>,
-    pub claims: Vec<&'static str>,
-}
+use crate::federation::{Federation, Outgoing, Peer, SigningKey};
+use crate::token::{IssuerSettings, ProviderSettings};
 
 impl Federation {
-    /// The peer with this name or issuer.
-    pub fn peer(&self, name: &str) -> Option<&Peer> {
-        self.peers.iter().find(|peer| peer.name() == name || peer.incoming.is_called(name))
-    }
-
-    pub(super) fn read(section: &mut Section<'_>, issuers: &[IssuerConfig]) -> Option<Self> {
+    pub(super) fn read(section: &mut Section<'_>, issuers: &[IssuerSettings]) -> Option<Self> {
         let own = section.need("issuer", issuer_url);
         let own_name = own.as_ref().map(|(name, _)| name.clone()).unwrap_or_default();
         if issuers.iter().any(|issuer| issuer.is_called(&own_name)) {
@@ -101,7 +62,7 @@ impl Federation {
                 let known =
                     issuers.iter().chain(&vouched).find(|issuer| issuer.is_called(&name)).cloned();
                 let known = known.unwrap_or_else(|| {
-                    let issuer = IssuerConfig::plain(ProviderConfig::plain(name, &url));
+                    let issuer = IssuerSettings::plain(ProviderSettings::plain(name, &url));
                     vouched.push(issuer.clone());
                     issuer
                 });
@@ -117,10 +78,6 @@ impl Federation {
 }
 
 impl Peer {
-    pub fn name(&self) -> &str {
-        &self.incoming.name
-    }
-
     fn read(section: &mut Section<'_>, own_issuer: &str, can_sign: bool) -> Option<Self> {
         let name = section.need("name", |text| {
             let plain =
@@ -128,7 +85,7 @@ impl Peer {
             ensure!(plain && text.len() <= 64, "use up to 64 letters, digits, -, _ and .");
             word(text)
         });
-        let provider = ProviderConfig::read(section);
+        let provider = ProviderSettings::read(section);
         let both_ways = requirement(&mut section.section("require"));
         let mut one_way = |key| {
             let own = requirement(&mut section.section(key));
@@ -149,14 +106,14 @@ impl Peer {
         let hosts = section.list("hosts", host).unwrap_or_default();
         let leeway = section.duration("leeway", "30s", "0s", "5m");
         let (provision, trust_emails) = (section.flag("provision"), section.flag("trust_emails"));
-        let incoming = IssuerConfig {
+        let incoming = IssuerSettings {
             name: name?,
             audiences: vec![own_issuer.into()],
             leeway,
             require: require_incoming,
             provision,
             trust_emails,
-            ..IssuerConfig::plain(provider?)
+            ..IssuerSettings::plain(provider?)
         };
         Some(Self { incoming, outgoing: (sends && can_sign).then_some(outgoing), hosts })
     }
@@ -169,6 +126,6 @@ fn overlap(a: &str, b: &str) -> bool {
     a == b || covers(a, b) || covers(b, a)
 }
 
-fn names(issuer: &IssuerConfig) -> impl Iterator<Item = String> {
+fn names(issuer: &IssuerSettings) -> impl Iterator<Item = String> {
     issuer.provider.spellings.iter().chain([&issuer.name]).cloned()
 }

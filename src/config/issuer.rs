@@ -1,123 +1,19 @@
 //! One `[[issuers]]` entry.
 
-use std::collections::HashMap;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
-
 use anyhow::ensure;
-use jsonwebtoken::Algorithm;
 
-use super::login::Login;
 use super::section::{Section, choice, word};
-use crate::decision::Requirement;
-use crate::http::{self, DISCOVERY, SafeUrl};
 use crate::oauth::ClientId;
-use crate::secret::Digest;
-use crate::token::{ALGORITHMS, ClaimPaths, KeySet, Profile, WILDCARD_AUDIENCES};
+use crate::oauth::http::{self, DISCOVERY, SafeUrl};
+use crate::token::{
+    ALGORITHMS, ClaimPaths, IntrospectionSettings, IssuerSettings, KeySet, KeySource, Login,
+    Profile, ProviderSettings, WILDCARD_AUDIENCES,
+};
+use crate::util::secret::Digest;
 
-#[derive(Clone, Debug)]
-pub struct IssuerConfig {
-    /// The spelling under which this issuer's identities are stored.
-    pub issuer: Arc<str>,
-    /// The label in metrics and logs.
-    pub name: String,
-    pub profile: Profile,
-    pub audiences: Vec<String>,
-    pub allow_missing_audience: bool,
-    pub allow_wildcard_audience: bool,
-    /// For providers whose access tokens have the claims that otherwise mark an ID token.
-    pub allow_id_token_claims: bool,
-    pub clients: Option<Vec<String>>,
-    pub login: Login,
-    pub introspection: Option<IntrospectionConfig>,
-    pub algorithms: Vec<Algorithm>,
-    pub leeway: Duration,
-    pub claims: ClaimPaths,
-    pub require: Requirement,
-    pub provision: bool,
-    pub trust_emails: bool,
-    /// The domains whose emails may link a new identity to an existing account.
-    pub link_by_email: Vec<String>,
-    pub provider: ProviderConfig,
-    /// For a peer: each spelling of the issuers that it speaks for, and the one that is stored.
-    pub vouches_for: Option<HashMap<String, Arc<str>>>,
-}
-
-#[derive(Clone, Debug)]
-pub struct IntrospectionConfig {
-    pub client: ClientId,
-    pub url: Option<SafeUrl>,
-    /// How long an answer is believed.
-    pub cache: Duration,
-    pub opaque: bool,
-}
-
-/// How to reach an issuer.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ProviderConfig {
-    /// The issuer, then its aliases.
-    pub spellings: Vec<String>,
-    pub discovery_url: SafeUrl,
-    pub keys: KeySource,
-    pub keys_refresh: Duration,
-    pub keys_max_stale: Duration,
-    pub userinfo_url: Option<SafeUrl>,
-    pub ca_pem: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum KeySource {
-    Discovery,
-    Url(SafeUrl),
-    /// With the digest, a reload that finds other contents starts with no keys from before.
-    File {
-        path: PathBuf,
-        contents: Option<Digest>,
-    },
-}
-
-impl IssuerConfig {
-    pub fn takes_opaque_tokens(&self) -> bool {
-        self.introspection.as_ref().is_some_and(|settings| settings.opaque)
-    }
-
-    /// An issuer for which nothing is allowed yet.
-    pub(super) fn plain(provider: ProviderConfig) -> Self {
-        let issuer = provider.spellings.first().cloned().unwrap_or_default();
-        Self {
-            issuer: issuer.as_str().into(),
-            name: issuer,
-            profile: Profile::Generic,
-            audiences: Vec::new(),
-            allow_missing_audience: false,
-            allow_wildcard_audience: false,
-            allow_id_token_claims: false,
-            clients: None,
-            login: Login::default(),
-            introspection: None,
-            algorithms: ALGORITHMS.iter().map(|&(_, algorithm)| algorithm).collect(),
-            leeway: Duration::ZERO,
-            claims: Profile::Generic.claim_paths(&[]),
-            require: Requirement::default(),
-            provision: false,
-            trust_emails: false,
-            link_by_email: Vec::new(),
-            provider,
-            vouches_for: None,
-        }
-    }
-
-    pub fn is_peer(&self) -> bool {
-        self.vouches_for.is_some()
-    }
-
-    pub fn is_called(&self, issuer: &str) -> bool {
-        self.provider.spellings.iter().any(|spelling| spelling == issuer)
-    }
-
+impl IssuerSettings {
     pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
-        let provider = ProviderConfig::read(section);
+        let provider = ProviderSettings::read(section);
         let name = section.get("name", word);
         let profile = section.get("profile", choice(Profile::NAMES)).unwrap_or(Profile::Generic);
         let clients = section.filled_list("clients", word);
@@ -140,7 +36,7 @@ impl IssuerConfig {
 
         let introspection = section
             .present("introspection")
-            .and_then(|mut section| IntrospectionConfig::read(&mut section));
+            .and_then(|mut section| IntrospectionSettings::read(&mut section));
         let algorithms = section.filled_list("algorithms", choice(ALGORITHMS));
         let leeway = section.duration("leeway", "30s", "0s", "5m");
         let require = super::policy::requirement(&mut section.section("require"));
@@ -172,7 +68,7 @@ impl IssuerConfig {
     }
 }
 
-impl IntrospectionConfig {
+impl IntrospectionSettings {
     fn read(section: &mut Section<'_>) -> Option<Self> {
         let (id, secret) = (section.need("client_id", word), section.secret("client_secret"));
         if !section.has("client_secret") && !section.has("client_secret_file") {
@@ -187,20 +83,7 @@ impl IntrospectionConfig {
     }
 }
 
-impl ProviderConfig {
-    /// An issuer whose keys are never needed.
-    pub(super) fn plain(issuer: String, url: &SafeUrl) -> Self {
-        Self {
-            spellings: vec![issuer],
-            discovery_url: url.under(DISCOVERY),
-            keys: KeySource::Discovery,
-            keys_refresh: Duration::MAX,
-            keys_max_stale: Duration::ZERO,
-            userinfo_url: None,
-            ca_pem: None,
-        }
-    }
-
+impl ProviderSettings {
     pub(super) fn read(section: &mut Section<'_>) -> Option<Self> {
         let issuer = section.need("issuer", issuer_url);
         let aliases = section.list("aliases", word).unwrap_or_default();

@@ -4,46 +4,13 @@ use anyhow::Context;
 use chrono::{DateTime, NaiveDate, NaiveTime, Utc};
 
 use super::section::{Section, choice};
-use super::{Database, UpstreamMode};
-use crate::http::SafeUrl;
+use crate::decision::{Legacy, Switch, UpstreamMode};
+use crate::oauth::http::SafeUrl;
 use crate::reana::TokenCipher;
-use crate::secret::Secret;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Switch {
-    /// Checked here, against REANA's table.
-    Accept,
-    /// Left for REANA to check.
-    Pass,
-    Deny,
-}
-
-#[derive(Debug)]
-pub struct Legacy {
-    pub accept_tokens: bool,
-    pub gitlab: Switch,
-    pub pass_sessions: bool,
-    pub sunset: Option<DateTime<Utc>>,
-    /// The response headers that announce the sunset.
-    pub notice: Vec<(&'static str, String)>,
-    help_url: Option<SafeUrl>,
-    /// Present whenever a setting needs REANA's tokens.
-    pub cipher: Option<TokenCipher>,
-}
+use crate::store::Database;
+use crate::util::secret::Secret;
 
 impl Legacy {
-    pub fn tokens_work(&self) -> bool {
-        self.accept_tokens && self.sunset.is_none_or(|sunset| Utc::now() < sunset)
-    }
-
-    pub fn how_to_log_in(&self) -> String {
-        let help = self.help_url.as_ref().map(|url| format!(" See {url}")).unwrap_or_default();
-        format!(
-            "Log in with `reana-authz login`, or at /api/authz/ on this server, and use the access \
-             token of your identity provider.{help}"
-        )
-    }
-
     pub(super) fn read(section: &mut Section<'_>, mode: UpstreamMode, database: &Database) -> Self {
         let switches = [("accept", Switch::Accept), ("pass", Switch::Pass), ("deny", Switch::Deny)];
         let accept_tokens = section.get("tokens", choice(&[("accept", true), ("deny", false)]));

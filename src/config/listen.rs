@@ -1,9 +1,7 @@
 //! The `[listen]` and `[forward_auth]` sections.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use tokio_rustls::rustls::crypto::aws_lc_rs;
@@ -12,40 +10,9 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 
-use super::UpstreamMode;
 use super::section::{Section, address, choice};
-
-#[derive(Clone, Debug)]
-pub struct Listen {
-    pub grpc: SocketAddr,
-    pub api: SocketAddr,
-    pub admin: SocketAddr,
-    /// How long to go on serving after SIGTERM, while the proxy learns that we are leaving.
-    pub drain: Duration,
-    /// For the gRPC listener.
-    pub tls: Option<Tls>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Tls {
-    pub server: Arc<ServerConfig>,
-    /// Our own and the clients' CAs. The key cannot change without them.
-    pub certificates: [Vec<CertificateDer<'static>>; 2],
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct ForwardAuth {
-    pub listen: SocketAddr,
-    pub proxy: Proxy,
-    /// The proxy sends a request on with the URI that we name.
-    pub rewrites_uri: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Proxy {
-    Traefik,
-    Nginx,
-}
+use crate::decision::UpstreamMode;
+use crate::server::{ForwardAuth, Listen, Proxy, Tls};
 
 impl Listen {
     pub(super) fn read(section: &mut Section<'_>) -> Self {

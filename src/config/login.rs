@@ -1,17 +1,7 @@
 //! What browsers and terminals need: an issuer's login settings.
 
 use super::section::{Section, number, word};
-
-#[derive(Clone, Debug, Default)]
-pub struct Login {
-    pub cli_client_id: Option<String>,
-    pub web_client_id: Option<String>,
-    /// Where reana-client awaits its redirect, for providers that compare redirect URIs whole.
-    pub loopback_port: Option<i64>,
-    pub scopes: Vec<String>,
-    /// Sent with every request of a login, and of a refresh.
-    pub parameters: Vec<(&'static str, String)>,
-}
+use crate::token::Login;
 
 impl Login {
     /// `audience` is what to ask for, where the provider takes the audience from the client.
@@ -32,9 +22,5 @@ impl Login {
                 .filter_map(|(name, value)| Some((name, value?)))
                 .collect(),
         }
-    }
-
-    pub fn clients(&self) -> impl Iterator<Item = &String> {
-        self.cli_client_id.iter().chain(&self.web_client_id)
     }
 }

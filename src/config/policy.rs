@@ -3,8 +3,10 @@
 use anyhow::ensure;
 
 use super::section::{Section, choice, word};
-use crate::decision::{Access, Pattern, Requirement, Route};
-use crate::token::plain_group;
+use crate::decision::Route;
+use crate::model::{Requirement, plain_group};
+use crate::reana::pattern::Pattern;
+use crate::reana::routes::Access;
 
 const METHODS: [&str; 9] =
     ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"];

@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 
 use super::tree::{Node, Origin, Problem, Value};
-use crate::secret::{Digest, Secret};
-use crate::text::{self, SMALL_FILE_MIB, Shown, trim};
+use crate::util::secret::{Digest, Secret};
+use crate::util::text::{self, SMALL_FILE_MIB, Shown, trim};
 
 /// What all the sections of one configuration share.
 pub struct Source<'a> {

@@ -1,36 +1,14 @@
 //! The `[store]` and `[quota]` sections.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::Path;
 
 use anyhow::{bail, ensure};
 
 use super::section::{Section, number};
-use crate::secret::Secret;
+use crate::store::{Database, Quota, StoreSettings};
+use crate::util::secret::Secret;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct StoreConfig {
-    pub database: Database,
-    pub max_connections: u32,
-    /// How long cached users go on while the database is away.
-    pub grace: Duration,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Database {
-    Sqlite(PathBuf),
-    Postgres { url: Secret, password: Option<Secret> },
-}
-
-/// The limits that a new user gets. Zero means none.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Quota {
-    pub cpu_limit: i64,
-    pub disk_limit: i64,
-    pub cpu_period_months: i64,
-}
-
-impl StoreConfig {
+impl StoreSettings {
     pub(super) fn read(section: &mut Section<'_>) -> Self {
         let (url, password) = (section.secret("url"), section.secret("password"));
         let folder = section.folder();
@@ -47,7 +25,7 @@ impl StoreConfig {
 
 impl Database {
     fn parse(url: &str, password: Option<Secret>, folder: &Path) -> anyhow::Result<Self> {
-        let (scheme, rest) = crate::text::trim(url).split_once(':').unwrap_or_default();
+        let (scheme, rest) = crate::util::text::trim(url).split_once(':').unwrap_or_default();
         let rest = rest.strip_prefix("//").unwrap_or(rest);
         // SQLAlchemy's `postgresql+psycopg2` is what REANA's own settings hold.
         match scheme.to_lowercase().split('+').next() {

@@ -70,7 +70,7 @@ fn parse_exactly(text: &str) -> Result<Node, Vec<Problem>> {
 fn entries(table: &DeTable<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
     let entry = |(key, value): (&Spanned<_>, &Spanned<DeValue<'_>>)| {
         let node = Node { origin: line(key.span().start), value: convert(value.get_ref(), line) };
-        (crate::text::trim(&ToString::to_string(key.get_ref())).to_lowercase(), node)
+        (crate::util::text::trim(&ToString::to_string(key.get_ref())).to_lowercase(), node)
     };
     Value::Table(table.iter().map(entry).collect())
 }

@@ -1,6 +1,7 @@
 //! Cookies, read as leniently as any server behind us might read them.
 
-use super::Request;
+use super::Refusal;
+use crate::model::Request;
 use crate::reana::SESSION_COOKIES;
 
 /// The `name=value` pieces of all the request's `Cookie` headers.
@@ -9,8 +10,15 @@ pub fn pieces<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> {
     pieces.map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty())
 }
 
+/// The value of the cookie `name`. A sibling domain can plant a second cookie of that name.
+pub fn only_value<'a>(request: &Request<'a>, name: &str) -> Result<Option<&'a [u8]>, Refusal> {
+    let mut values = values(request, name).filter(|value| !value.is_empty());
+    let first = values.next();
+    if values.any(|other| Some(other) != first) { Err(Refusal::ambiguous()) } else { Ok(first) }
+}
+
 /// The values of the cookie `name`. A comma may be Envoy's, between two `Cookie` lines.
-pub fn values<'a>(request: &Request<'a>, name: &str) -> impl Iterator<Item = &'a [u8]> {
+fn values<'a>(request: &Request<'a>, name: &str) -> impl Iterator<Item = &'a [u8]> {
     let pairs = pieces(request).flat_map(|piece| piece.split(|&byte| byte == b','));
     let values = pairs
         .filter_map(|pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="));

@@ -1,109 +1,132 @@
-//! Finds the one credential of a request.
+//! Finds the one credential of a request, and verifies it. Each kind has a file of its own.
+
+mod access_token;
+mod bearer;
+mod jwt_cookie;
+mod reana_token;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
-use super::query::{self, Parameter};
-use super::{Code, Refusal, Request, cookies, cross_site};
-use crate::config::Cookie;
-use crate::reana::GITLAB_HEADER;
-use crate::token::is_jwt;
+pub use self::access_token::Bearer;
+pub use self::bearer::{mentions_bearer, within_limit};
+pub use self::reana_token::sealed;
+use super::{Context, Refusal, Rule, Settings, Switch, cookies, explain, policy};
+use crate::model::{Account, Auth, Request};
+use crate::reana::routes::Class;
 
-const TOKEN_LIMIT: usize = 32 * 1024;
+pub enum Credential<'r> {
+    /// An issuer's access token, or one of REANA's own.
+    Token(Cow<'r, str>),
+    /// An issuer's access token in the configured cookie.
+    JwtCookie(Cow<'r, str>),
+    /// A webhook's `X-Gitlab-Token`.
+    Gitlab(&'r str),
+    /// Invenio's cookie.
+    Session,
+}
 
-/// The token in `Authorization: Bearer` or in `?access_token=`, or else in the cookie.
-pub fn token<'a>(
-    request: &Request<'a>,
-    cookie: Option<&Cookie>,
-) -> Result<Option<Cow<'a, str>>, Refusal> {
-    let mut headers = request.values("authorization");
-    let mut found = headers.next().map(bearer).transpose()?.flatten().map(Cow::Borrowed);
-    if headers.next().is_some() {
-        return Err(ambiguous());
+pub enum Verified<'r> {
+    Here(Principal<'r>),
+    /// It passes with no identity, for REANA's server to judge.
+    ByReana(Deferred<'r>),
+}
+
+/// What a verified credential proves.
+pub enum Principal<'r> {
+    /// An identity at an issuer, with claims.
+    Identity(Bearer<'r>),
+    /// An account in good standing, with no identity and no claims.
+    Account(Arc<Account>, Auth),
+}
+
+pub enum Deferred<'r> {
+    Session,
+    Gitlab,
+    ExpiredCookie(Cow<'r, str>),
+}
+
+impl<'r> Credential<'r> {
+    pub fn find(
+        request: &Request<'r>,
+        rule: &Rule<'_>,
+        settings: &Settings,
+    ) -> Result<Self, Refusal> {
+        let legacy = &settings.legacy;
+        let mut found = Self::of_user(request, settings)?;
+        if rule.class == Some(Class::Webhook) && legacy.gitlab != Switch::Deny {
+            let token = found.as_ref().and_then(Self::text);
+            found = reana_token::find_gitlab(request, token)?.map(Self::Gitlab).or(found);
+        }
+        if found.is_none() && legacy.pass_sessions && rule.upstream_authenticates {
+            found = cookies::has_session(request).then_some(Self::Session);
+        }
+        explain::credential(found.as_ref());
+        found.ok_or_else(|| Refusal::missing_credentials(settings))
     }
-    for (_, parameter) in request.query().into_iter().flat_map(query::parameters) {
-        let token = match parameter {
-            Parameter::Token(token) if token.trim().len() == token.len() => token,
-            // A token pasted into a variable often brings a line end along.
-            Parameter::Token(token) => token.trim().to_owned().into(),
-            Parameter::Hidden => return Err(ambiguous()),
-            Parameter::Other => continue,
+
+    /// The credential that counts on any route. A token wins over a cookie.
+    pub fn of_user(request: &Request<'r>, settings: &Settings) -> Result<Option<Self>, Refusal> {
+        if let Some(token) = bearer::find(request)? {
+            return Ok(Some(Self::Token(token)));
+        }
+        Ok(jwt_cookie::find(request, settings)?.map(Self::JwtCookie))
+    }
+
+    pub async fn verify(
+        self,
+        cx: &mut Context<'_>,
+        rule: &Rule<'_>,
+    ) -> Result<Verified<'r>, Refusal> {
+        let deferred = match self {
+            Self::Token(raw) if access_token::is_one(cx, &raw).await? => {
+                return Ok(access_token::verify(cx, raw).await?.into());
+            }
+            Self::Token(raw) => return Box::pin(reana_token::verify(cx, Auth::Legacy, &raw)).await,
+            Self::JwtCookie(raw) => return jwt_cookie::verify(cx, raw, rule).await,
+            Self::Gitlab(_) if cx.settings().legacy.gitlab == Switch::Pass => Deferred::Gitlab,
+            Self::Gitlab(raw) => return Box::pin(reana_token::verify(cx, Auth::Gitlab, raw)).await,
+            Self::Session => Deferred::Session,
         };
-        match &found {
-            _ if token.is_empty() => {}
-            Some(other) if *other != token => return Err(ambiguous()),
-            _ => found = Some(token),
+        policy::check_without_claims(cx, &rule.requirements)?;
+        Ok(Verified::ByReana(deferred))
+    }
+
+    /// For our own endpoints and the gateway, where there is no REANA to defer to.
+    pub async fn verify_here(self, cx: &mut Context<'_>) -> Result<Principal<'r>, Refusal> {
+        match self.verify(cx, &Rule::OWN).await? {
+            Verified::Here(principal) => Ok(principal),
+            Verified::ByReana(_) => Err(Refusal::missing_credentials(cx.settings())),
         }
     }
-    if let (None, Some(cookie)) = (&found, cookie) {
-        found = from_cookie(request, cookie)?;
-    }
-    found.as_deref().map(within_limit).transpose()?;
-    Ok(found)
-}
 
-pub fn within_limit(token: &str) -> Result<&str, Refusal> {
-    if token.len() > TOKEN_LIMIT {
-        return Err(Refusal::invalid_token("it is over the limit of 32 KiB"));
+    /// Like [`Self::verify_here`], but `None` for any kind of credential that proves no identity.
+    pub async fn verify_identity(
+        self,
+        cx: &mut Context<'_>,
+    ) -> Result<Option<Bearer<'r>>, Refusal> {
+        if let Self::Token(raw) = &self
+            && !access_token::is_one(cx, raw).await?
+        {
+            return Ok(None);
+        }
+        match self.verify_here(cx).await? {
+            Principal::Identity(bearer) => Ok(Some(bearer)),
+            Principal::Account(..) => Ok(None),
+        }
     }
-    Ok(token)
-}
 
-/// The token of a GitLab webhook. REANA would prefer it to `token`, so the two must not differ.
-pub fn gitlab<'a>(request: &Request<'a>, token: Option<&str>) -> Result<Option<&'a str>, Refusal> {
-    let mut values = request.values(GITLAB_HEADER).filter(|value| !value.is_empty());
-    let Some(value) = values.next() else { return Ok(None) };
-    let hook = std::str::from_utf8(value).map_err(|_| Refusal::invalid_token("it is not text"))?;
-    if values.next().is_some() || hook.contains(',') || token.is_some_and(|token| token != hook) {
-        return Err(ambiguous());
-    }
-    Ok(Some(hook))
-}
-
-/// Whether an `Authorization` value has a bearer token anywhere in it.
-pub fn mentions_bearer(value: &[u8]) -> bool {
-    value.windows(6).any(|word| word.eq_ignore_ascii_case(b"bearer"))
-}
-
-fn from_cookie<'a>(
-    request: &Request<'a>,
-    cookie: &Cookie,
-) -> Result<Option<Cow<'a, str>>, Refusal> {
-    let mut values = cookies::values(request, &cookie.name).filter(|value| !value.is_empty());
-    let Some(value) = values.next() else { return Ok(None) };
-    // A sibling domain can plant a second cookie of the same name.
-    if values.any(|other| other != value) {
-        return Err(ambiguous());
-    }
-    cross_site::check(request, cookie)?;
-    let token = String::from_utf8_lossy(value);
-    if !is_jwt(&token) {
-        return Err(Refusal::invalid_token("the cookie holds no JWT"));
-    }
-    Ok(Some(token))
-}
-
-fn bearer(value: &[u8]) -> Result<Option<&str>, Refusal> {
-    // Proxies join repeated headers with a comma, which no bearer token contains.
-    if value.contains(&b',') && mentions_bearer(value) {
-        return Err(ambiguous());
-    }
-    let mut parts = value.trim_ascii().splitn(2, u8::is_ascii_whitespace);
-    if !parts.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) {
-        return Ok(None);
-    }
-    let token = parts.next().unwrap_or_default().trim_ascii();
-    // No early exit, so that the compiler checks many bytes at a time.
-    let graphic = token.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
-    match std::str::from_utf8(token) {
-        Ok(token) if graphic && !token.is_empty() => Ok(Some(token)),
-        _ => Err(Code::MalformedCredentials
-            .because("The Authorization header must be \"Bearer\", a space and one token.")),
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Token(raw) | Self::JwtCookie(raw) => Some(raw),
+            Self::Gitlab(raw) => Some(raw),
+            Self::Session => None,
+        }
     }
 }
 
-fn ambiguous() -> Refusal {
-    Code::AmbiguousCredentials.because(
-        "The request carries more than one credential. Send one token, in the Authorization \
-         header or as access_token.",
-    )
+impl<'r> From<Bearer<'r>> for Verified<'r> {
+    fn from(bearer: Bearer<'r>) -> Self {
+        Self::Here(Principal::Identity(bearer))
+    }
 }

@@ -1,18 +1,18 @@
 //! Keeps other sites from acting with a user's cookie.
 
-use super::{Code, Refusal, Request};
-use crate::config::Cookie;
+use super::{Code, Refusal};
+use crate::model::Request;
 
 /// Browsers say where a request comes from. One that says nothing is not from a browser, and its
 /// sender chose to send the cookie.
-pub fn check(request: &Request<'_>, cookie: &Cookie) -> Result<(), Refusal> {
+pub fn check(request: &Request<'_>, trusted_origins: &[String]) -> Result<(), Refusal> {
     let reads = request.is("GET") || request.is("OPTIONS");
     if reads && request.values("upgrade").next().is_none() {
         return Ok(());
     }
     let text = |name| request.values(name).next().map(String::from_utf8_lossy);
     let origin = text("origin");
-    let trusted = cookie.trusted_origins.iter().any(|trusted| origin.as_deref() == Some(trusted));
+    let trusted = trusted_origins.iter().any(|trusted| origin.as_deref() == Some(trusted));
     let same_origin = match (text("sec-fetch-site"), origin.or_else(|| text("referer"))) {
         (Some(site), _) => site == "same-origin" || site == "none",
         (None, Some(url)) => {

@@ -3,17 +3,18 @@
 use percent_encoding::percent_decode_str;
 use url::form_urlencoded;
 
-use super::permit::Forward;
-use super::routes::Rule;
-use super::{Permit, Request, credential};
+use super::credential::Credential;
+use super::permit::{Forward, Upstream};
+use super::{Permit, Rule};
 use crate::fuzz::CONFIG;
+use crate::model::Request;
 
 fn get<'a>(target: &'a str, headers: Vec<(&'a str, &'a [u8])>) -> Request<'a> {
     Request { method: "GET", target, headers, ..Request::default() }
 }
 
 fn anonymous(request: &Request<'_>) -> Permit {
-    Permit::new("public", request, None, Forward::default(), CONFIG.cookie.as_ref())
+    Permit::new("public", request, None, Forward::Nothing, Upstream::Server, &CONFIG.decision)
 }
 
 /// Lines of input: an `Authorization` value, a query, and a `Cookie` value.
@@ -28,10 +29,11 @@ pub fn credentials(data: &[u8]) {
     let in_query =
         in_query.filter(|(name, value)| name == "access_token" && !value.trim().is_empty());
     let in_query = Vec::from_iter(in_query.map(|(_, value)| value.into_owned()));
-    match credential::token(&request, CONFIG.cookie.as_ref()) {
-        Ok(Some(token)) => {
+    match Credential::of_user(&request, &CONFIG.decision) {
+        Ok(Some(found)) => {
+            let token = found.text().unwrap_or_default();
             assert!(in_query.iter().all(|value| value.trim() == token));
-            let sent = |text: &[u8]| String::from_utf8_lossy(text).contains(&*token);
+            let sent = |text: &[u8]| String::from_utf8_lossy(text).contains(token);
             assert!(!token.is_empty() && (sent(header) || sent(cookie) || !in_query.is_empty()));
         }
         Ok(None) => {
@@ -76,7 +78,7 @@ pub fn cookies(data: &[u8]) {
 pub fn path(data: &[u8]) {
     let target = String::from_utf8_lossy(data);
     let request = get(&target, Vec::new());
-    let Ok(rule) = Rule::of(&request, &CONFIG) else { return };
+    let Ok(rule) = Rule::of(&request, &CONFIG.decision) else { return };
     let decoded = percent_decode_str(request.path()).decode_utf8_lossy();
     let mut resolved = Vec::new();
     for segment in decoded.split('/') {

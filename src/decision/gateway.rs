@@ -1,98 +1,113 @@
-//! The way of a request that is bound for a peer: our user's credential is swapped for a peer token.
+//! A request on its way to a peer: our user's credential is swapped for a peer token.
 
-use super::permit::Forward;
-use super::routes::Rule;
-use super::{Case, Code, Effects, Permit, Refusal, Request, Requirement};
-use crate::federation::Minted;
-use crate::secret::Secret;
-use crate::telemetry::steps;
-use crate::token::is_silent_on;
+use super::credential::{Bearer, Credential, Principal};
+use super::permit::{Forward, Token, Upstream};
+use super::{
+    Code, Context, Permit, Refusal, Rule, Settings, account, explain, policy, within_limit,
+};
+use crate::federation::{Federation, Minted, Outgoing, Peer};
+use crate::model::{Mode, Request, Requirement, is_silent_on};
 
-impl<'a> Case<'a> {
-    /// The name of the peer that the request is on its way to, if any.
-    pub(super) fn destination<'r>(&self, request: &Request<'r>) -> Option<&'r str>
-    where
-        'a: 'r,
-    {
-        request.peer.or_else(|| {
-            let mut peers = self.engine.config.federation.as_ref()?.peers.iter();
-            Some(peers.find(|peer| peer.hosts.iter().any(|host| request.is_for(host)))?.name())
-        })
-    }
+/// The name of the peer that the request is on its way to, if any.
+pub fn destination<'r>(request: &Request<'r>, settings: &'r Settings) -> Option<&'r str> {
+    let is_for = |peer: &&Peer| peer.hosts.iter().any(|host| request.is_for(host));
+    request.peer.or_else(|| settings.peers().find(is_for).map(Peer::name))
+}
 
-    pub(super) async fn gateway(
-        &mut self,
-        request: &Request<'_>,
-        peer: &str,
-    ) -> Result<Permit, Refusal> {
-        let rule = Rule::of(request, &self.engine.config)?;
-        let Some(raw) = self.credential(request)? else {
-            // REANA's clients ask these two without a token.
-            let open =
-                ["/api/ping", "/api/config"].iter().any(|path| request.path().ends_with(path));
-            if rule.public && open && request.is("GET") {
-                return Ok(Permit::abroad("public", request, Forward::default()));
-            }
-            return Err(self.missing_credentials());
-        };
-        let minted = self.peer_token(&raw, peer, &rule.requirements, None).await?;
-        let forward = Forward { bearer: Some(minted.token.expose()), ..Forward::default() };
-        Ok(Permit::abroad("gateway", request, forward))
-    }
+pub async fn authorize(
+    cx: &mut Context<'_>,
+    request: &Request<'_>,
+    peer: &str,
+) -> Result<Permit, Refusal> {
+    let settings = cx.settings();
+    let permit =
+        |reason, forward| Permit::new(reason, request, None, forward, Upstream::Peer, settings);
+    let rule = Rule::of(request, settings)?;
+    let Some(credential) = Credential::of_user(request, settings)? else {
+        // REANA's clients ask these two without a token.
+        let open = ["/api/ping", "/api/config"].iter().any(|path| request.path().ends_with(path));
+        if rule.public && open && request.is("GET") {
+            return Ok(permit("public", Forward::Nothing));
+        }
+        return Err(Refusal::missing_credentials(settings));
+    };
+    let delegation = Delegation::check(cx, credential, peer, &rule.requirements).await?;
+    let minted = (cx.mode == Mode::Live).then(|| delegation.mint(cx, None)).transpose()?;
+    let token =
+        minted.as_ref().map_or(Token::NotMadeYet, |minted| Token::Value(minted.token.expose()));
+    Ok(Permit::new("gateway", request, None, Forward::Bearer(token), Upstream::Peer, settings))
+}
 
-    /// A token with which the holder of `raw` can act at `peer`.
-    pub async fn peer_token(
-        &mut self,
-        raw: &str,
+/// A token with which the holder of `raw` can act at `peer`. With `scopes`, only those.
+pub async fn exchange(
+    cx: &mut Context<'_>,
+    raw: &str,
+    peer: &str,
+    scopes: Option<&str>,
+) -> Result<Minted, Refusal> {
+    let credential = Credential::Token(within_limit(raw)?.into());
+    Delegation::check(cx, credential, peer, &[]).await?.mint(cx, scopes)
+}
+
+/// A user who may go to a peer.
+struct Delegation<'a, 'r> {
+    federation: &'a Federation,
+    peer: &'a Peer,
+    outgoing: &'a Outgoing,
+    bearer: Bearer<'r>,
+}
+
+impl<'a, 'r> Delegation<'a, 'r> {
+    async fn check(
+        cx: &mut Context<'a>,
+        credential: Credential<'r>,
         peer: &str,
         wanted: &[&Requirement],
-        scopes: Option<&str>,
-    ) -> Result<Minted, Refusal> {
-        let engine = self.engine;
+    ) -> Result<Self, Refusal> {
         let unknown = || Code::UnknownPeer.because("This REANA sends no users to such a peer.");
-        let federation = engine.config.federation.as_ref().ok_or_else(unknown)?;
+        let federation = cx.settings().federation.as_ref().ok_or_else(unknown)?;
         let peer = federation.peer(peer).ok_or_else(unknown)?;
         let outgoing = peer.outgoing.as_ref().ok_or_else(unknown)?;
-        self.seen.destination = Some(peer.name().into());
+        cx.facts.destination = Some(peer.name().into());
+        explain::peer(peer);
 
-        steps::note("peer", true, || {
-            format!("on the way to {} ({})", peer.name(), peer.incoming.issuer)
-        });
-        let wanted = [wanted, &[&outgoing.require]].concat();
         let refuse = |why| Err(Code::PeerNotAllowed.because(why));
-        if engine.config.shadow {
+        if cx.settings().shadow {
             return refuse("This REANA reaches no peer while it runs in shadow mode.");
         }
-        if !self.is_issuers(raw).await? {
+        let Some(bearer) = credential.verify_identity(cx).await? else {
             return refuse(
                 "Only a token of your identity provider reaches a peer. Log in, and use that.",
             );
-        }
-        // Before anything is provisioned for it.
-        if self.verified(raw).await?.actor().is_some() {
+        };
+        if bearer.token.actor().is_some() {
             return refuse("A peer token cannot be exchanged again.");
         }
-        let Some(mut bearer) = self.caller(raw, &wanted).await?.bearer else {
-            return Err(self.missing_credentials());
-        };
-        let has = &bearer.attributes;
-        if is_silent_on(&has.groups, &outgoing.groups)
-            || is_silent_on(&has.roles, &outgoing.roles)
-            || outgoing.claims.contains(&"name") && has.name.is_none()
-            || outgoing.claims.contains(&"preferred_username") && has.username.is_none()
-            || outgoing.claims.contains(&"email")
-                && has.trusted_email(&bearer.token.issuer.config).is_none()
-        {
-            bearer.attributes =
-                self.ask_issuer(engine.verifier.complete_if_possible(&bearer.token, raw)).await?;
+        let bearer =
+            policy::check_claims(cx, bearer, &[wanted, &[&outgoing.require]].concat()).await?;
+        let caller = account::resolve(cx, Principal::Identity(bearer)).await?;
+        let mut bearer =
+            caller.bearer.ok_or_else(|| Refusal::missing_credentials(cx.settings()))?;
+        if lacks_shared_claims(&bearer, outgoing) {
+            let completed = cx.engine.verifier.complete_if_possible(&bearer.token, &bearer.raw);
+            bearer.attributes = cx.ask_issuer(completed).await?;
         }
-        if self.effects == Effects::Forbidden {
-            return Ok(Minted {
-                token: Secret::new("to-be-signed"),
-                expires_at: 0,
-                scope: String::new(),
-            });
-        }
-        engine.mint.token(federation, (peer, outgoing), &bearer, scopes)
+        Ok(Self { federation, peer, outgoing, bearer })
     }
+
+    fn mint(&self, cx: &Context<'_>, scopes: Option<&str>) -> Result<Minted, Refusal> {
+        let user = (&*self.bearer.token, &*self.bearer.attributes);
+        Ok(cx.engine.mint.token(self.federation, (self.peer, self.outgoing), user, scopes)?)
+    }
+}
+
+fn lacks_shared_claims(
+    Bearer { token, attributes: has, .. }: &Bearer<'_>,
+    shared: &Outgoing,
+) -> bool {
+    is_silent_on(&has.groups, &shared.groups)
+        || is_silent_on(&has.roles, &shared.roles)
+        || shared.claims.contains(&"name") && has.name.is_none()
+        || shared.claims.contains(&"preferred_username") && has.username.is_none()
+        || shared.claims.contains(&"email") && token.issuer.config.trusted_email(has).is_none()
 }

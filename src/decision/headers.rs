@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::case::{Bearer, Caller};
+use super::Caller;
+use super::credential::Bearer;
 use crate::reana;
 
 const PREFIX: &str = "x-reana-user";
@@ -33,12 +34,17 @@ pub fn is_reserved(name: &str) -> bool {
     folded.clone().take(PREFIX.len()).eq(PREFIX.bytes()) || folded.eq(reana::GITLAB_HEADER.bytes())
 }
 
-pub fn describe(caller: &Caller) -> Vec<(&'static str, String)> {
+pub fn describe(caller: &Caller<'_>) -> Vec<(&'static str, String)> {
     let mut headers = Writer { headers: Vec::with_capacity(10), room: BUDGET, cut: Vec::new() };
-    headers.add(ID, [caller.account.id.0.hyphenated().encode_lower(&mut [0; 36]) as &str]);
+    match caller.user.account() {
+        Some(account) => {
+            headers.add(ID, [account.id.0.hyphenated().encode_lower(&mut [0; 36]) as &str]);
+        }
+        None => headers.headers.push((ID, "<a new id>".into())),
+    }
     headers.add(AUTH, [caller.auth.name()]);
-    headers.add(EMAIL, [caller.account.email.as_str()]);
-    if let Some(Bearer { token, attributes }) = &caller.bearer {
+    headers.add(EMAIL, [caller.user.email()]);
+    if let Some(Bearer { token, attributes, .. }) = &caller.bearer {
         headers.add(ACTOR, token.actor());
         headers.add(ISSUER, [&*token.identity.issuer]);
         headers.add(SUBJECT, [&*token.identity.subject]);

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use moka::sync::Cache;
 
-use super::case::Effects;
-use super::{Auth, Caller, Case, Code, Refusal, within_limit};
-use crate::identity::{Account, Identity};
+use super::credential::{Bearer, Credential, sealed};
+use super::{Caller, Code, Context, Refusal, authenticate, identify, policy, within_limit};
+use crate::model::{Account, Auth, Identity, Mode, Request};
 use crate::store::{LinkToken, Linking, Mapping, NewLink, Proof};
 use crate::token::VerifiedToken;
 
@@ -27,6 +27,26 @@ impl Default for Attempts {
     }
 }
 
+impl Attempts {
+    /// Counts `attempt` before it starts, so that guesses cannot run in parallel.
+    async fn limit<T>(
+        &self,
+        identity: &Identity,
+        attempt: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        let count = self.0.get_with_by_ref(identity, Arc::default);
+        if count.fetch_update(Relaxed, Relaxed, |n| (n < FAILURES).then_some(n + 1)).is_err() {
+            return Err(Code::TooManyAttempts
+                .because("Too many attempts to link have failed. Try again in 10 minutes."));
+        }
+        let outcome = attempt.await;
+        if !outcome.as_ref().is_err_and(|refusal| refusal.code.status() != 503) {
+            count.fetch_sub(1, Relaxed);
+        }
+        outcome
+    }
+}
+
 pub struct Link {
     pub account: Arc<Account>,
     pub identity: Identity,
@@ -34,134 +54,141 @@ pub struct Link {
     pub is_new: bool,
 }
 
-impl Case<'_> {
-    pub async fn link(&mut self, new_token: &str, account_token: &str) -> Result<Link, Refusal> {
-        if self.effects == Effects::Forbidden {
-            return Err(not_allowed("While this service runs in shadow mode, an identity"));
-        }
-        if !self.is_issuers(new_token).await? {
-            return Err(Refusal::invalid_token(
-                "the identity to link must come from an identity provider",
+/// Ties the identity of the request's token to the account that `proof` opens. `proof` is an
+/// error if the request's body is wrong.
+pub async fn link(
+    cx: &mut Context<'_>,
+    request: &Request<'_>,
+    proof: Result<&str, Refusal>,
+) -> Result<Link, Refusal> {
+    let credential = Credential::of_user(request, cx.settings())?;
+    let credential = credential.ok_or_else(|| Refusal::missing_credentials(cx.settings()))?;
+    let proof = proof?;
+    if cx.mode == Mode::DryRun {
+        return Err(not_allowed("While this service runs in shadow mode, an identity"));
+    }
+    let bearer = credential.verify_identity(cx).await?.ok_or_else(|| {
+        Refusal::invalid_token("the identity to link must come from an identity provider")
+    })?;
+    let token = policy::check_claims(cx, bearer, &[]).await?.token;
+    if token.is_service_account {
+        return Err(not_allowed("A service account"));
+    }
+    if !is_of_login_client(&token) {
+        return Err(Code::LinkNotAllowed.because(OTHER_CLIENT));
+    }
+    if within_limit(proof).is_err() {
+        return Err(Code::LinkProofInvalid.because("That token is over the limit of 32 KiB."));
+    }
+    cx.engine.link_attempts.limit(&token.identity, prove_and_link(cx, &token, proof)).await
+}
+
+/// Removes another identity from the caller's account. `cx` should be a dry run's, so that
+/// nobody is provisioned on the way.
+pub async fn unlink(
+    cx: &mut Context<'_>,
+    request: &Request<'_>,
+    identity: &Identity,
+) -> Result<(), Refusal> {
+    if cx.settings().shadow {
+        return Err(Code::LinkNotAllowed.because("This service runs in shadow mode."));
+    }
+    let (caller, accounts) = (authenticate(cx, request).await?, &cx.engine.accounts);
+    let not_found = || Code::NotFound.because("Your account has no such identity.");
+    let user = caller.user.known().ok_or_else(not_found)?.id;
+    let mappings = cx.ask_store(accounts.mappings(user)).await?;
+    let target = mappings.iter().find(|mapping| mapping.is_of(identity)).ok_or_else(not_found)?;
+    caller.may_remove(target, &mappings)?;
+    cx.ask_store(accounts.unlink(user, identity)).await
+}
+
+/// The account that `raw` opens, and the record of that token.
+async fn prove(cx: &Context<'_>, raw: &str) -> Result<(Arc<Account>, Proof), Refusal> {
+    let invalid = |why| Code::LinkProofInvalid.because(why);
+    let no_account = || {
+        invalid(
+            "That token opens no account. Give the account's current REANA token, or a valid \
+             access token of an identity that is linked to it.",
+        )
+    };
+    let (mut owner, legacy) = (cx.dry_run(), &cx.settings().legacy);
+    let caller = match identify(&mut owner, Credential::Token(raw.into()), &[]).await {
+        Ok(caller) => caller,
+        Err(_)
+            if owner.facts.auth == Some(Auth::Legacy)
+                && !legacy.tokens_work(cx.engine.clock.now()) =>
+        {
+            return Err(invalid(
+                "REANA's own tokens are no longer accepted. Give an access token of an identity \
+                 that is linked to the account, or ask your REANA administrator.",
             ));
         }
-        let token = self.bearer(new_token, &[]).await?.token;
-        if token.is_service_account {
-            return Err(not_allowed("A service account"));
+        Err(refusal) if refusal.code == Code::UserBlocked || refusal.code.status() == 503 => {
+            return Err(refusal);
         }
-        if !is_of_login_client(&token) {
-            return Err(Code::LinkNotAllowed.because(OTHER_CLIENT));
+        Err(_) => return Err(no_account()),
+    };
+    let account = caller.user.known().cloned();
+    let proof = match &caller.bearer {
+        None => Proof::Legacy(sealed(raw, cx.settings()).ok_or_else(no_account)?),
+        // Or a peer could tie an identity of its own choosing to the account, for good.
+        Some(_) if caller.auth == Auth::Peer => {
+            return Err(
+                Code::PeerNotAllowed.because("A peer token cannot prove an account. Log in here.")
+            );
         }
-        if within_limit(account_token).is_err() {
-            return Err(Code::LinkProofInvalid.because("That token is over the limit of 32 KiB."));
+        Some(Bearer { token, .. })
+            if token.is_service_account
+                || account.iter().any(|own| own.service_accounts.contains(&token.identity)) =>
+        {
+            return Err(invalid("A service account cannot prove an account."));
         }
-        // Counted before the proof is looked at, so that guesses cannot run in parallel.
-        let attempts = &self.engine.directory.link_attempts.0;
-        let count = attempts.get_with_by_ref(&token.identity, Arc::default);
-        if count.fetch_update(Relaxed, Relaxed, |n| (n < FAILURES).then_some(n + 1)).is_err() {
-            return Err(Code::TooManyAttempts
-                .because("Too many attempts to link have failed. Try again in 10 minutes."));
+        Some(Bearer { token, .. }) if !is_of_login_client(token) => {
+            return Err(invalid(OTHER_CLIENT));
         }
-        let outcome = self.prove_and_link(&token, account_token).await;
-        if !outcome.as_ref().is_err_and(|refusal| refusal.code.status() != 503) {
-            count.fetch_sub(1, Relaxed);
-        }
-        outcome
-    }
+        Some(Bearer { token, .. }) => Proof::Jwt(record_of(token)),
+    };
+    Ok((account.ok_or_else(no_account)?, proof))
+}
 
-    /// Removes another identity from the account of the token's holder.
-    pub async fn unlink(&mut self, raw: &str, issuer: &str, subject: &str) -> Result<(), Refusal> {
-        if std::mem::replace(&mut self.effects, Effects::Forbidden) == Effects::Forbidden {
-            return Err(Code::LinkNotAllowed.because("This service runs in shadow mode."));
-        }
-        let caller = self.caller(raw, &[]).await?;
-        let directory = &self.engine.directory;
-        let mappings = self.ask_store(directory.mappings(caller.account.id)).await?;
-        let identity = Identity { issuer: issuer.into(), subject: subject.into() };
-        let target = mappings.iter().find(|mapping| mapping.is_of(&identity));
-        let target = target.ok_or(Code::NotFound.because("Your account has no such identity."))?;
-        caller.may_remove(target, &mappings)?;
-        self.ask_store(directory.unlink(caller.account.id, &identity)).await
-    }
+fn record_of(token: &VerifiedToken) -> LinkToken {
+    LinkToken { identity: token.identity.clone(), id: token.token_id.clone() }
+}
 
-    async fn prove_and_link(
-        &mut self,
-        token: &VerifiedToken,
-        proof: &str,
-    ) -> Result<Link, Refusal> {
-        let identity = &token.identity;
-        let mut owner = Case { effects: Effects::Forbidden, seen: Default::default(), ..*self };
-        let Caller { account, bearer, .. } = match owner.caller(proof, &[]).await {
-            // Or a peer could tie an identity of its own choosing to the account, for good.
-            Ok(caller) if caller.auth == Auth::Peer => {
-                return Err(Code::PeerNotAllowed
-                    .because("A peer token cannot prove an account. Log in here."));
-            }
-            Ok(Caller { bearer: Some(bearer), account, .. })
-                if bearer.token.is_service_account
-                    || account.service_accounts.contains(&bearer.token.identity) =>
-            {
-                return Err(
-                    Code::LinkProofInvalid.because("A service account cannot prove an account.")
-                );
-            }
-            Ok(Caller { bearer: Some(bearer), .. }) if !is_of_login_client(&bearer.token) => {
-                return Err(Code::LinkProofInvalid.because(OTHER_CLIENT));
-            }
-            Err(_)
-                if owner.seen.auth == Some(Auth::Legacy)
-                    && !self.engine.config.legacy.tokens_work() =>
-            {
-                return Err(Code::LinkProofInvalid.because(
-                    "REANA's own tokens are no longer accepted. Give an access token of an identity \
-                     that is linked to the account, or ask your REANA administrator.",
-                ));
-            }
-            Ok(caller) if !owner.seen.pending => caller,
-            Err(refusal) if refusal.code == Code::UserBlocked || refusal.code.status() == 503 => {
-                return Err(refusal);
-            }
-            _ => {
-                return Err(Code::LinkProofInvalid.because(
-                    "That token opens no account. Give the account's current REANA token, or a \
-                     valid access token of an identity that is linked to it.",
-                ));
-            }
-        };
-        self.seen.user_id = Some(account.id);
-        if account.id.is_admin() {
-            return Err(not_allowed("The admin account"));
+async fn prove_and_link(
+    cx: &mut Context<'_>,
+    token: &VerifiedToken,
+    raw: &str,
+) -> Result<Link, Refusal> {
+    let (account, proof) = prove(cx, raw).await?;
+    cx.facts.user_id = Some(account.id);
+    if account.id.is_admin() {
+        return Err(not_allowed("The admin account"));
+    }
+    let identity = &token.identity;
+    let link = NewLink {
+        token: record_of(token),
+        user: account.id,
+        proof,
+        revoked_until: account.revoked_until,
+        actor: token.audit_actor("self-service"),
+    };
+    match cx.ask_store(cx.engine.accounts.link(link)).await? {
+        Linking::SecondSubject => Err(not_allowed("A second identity of the same provider")),
+        Linking::Revoked => {
+            Err(Code::LinkProofInvalid.because("One of the two tokens has just been revoked."))
         }
-        let describe = |token: &VerifiedToken| LinkToken {
-            identity: token.identity.clone(),
-            id: token.token_id.clone(),
-        };
-        let link = NewLink {
-            token: describe(token),
-            user: account.id,
-            proof: match bearer {
-                Some(bearer) => Proof::Jwt(describe(&bearer.token)),
-                None => Proof::Legacy(self.sealed(proof).ok_or_else(Refusal::store_unavailable)?),
-            },
-            revoked_until: account.revoked_until,
-            actor: token.signature("self-service"),
-        };
-        match self.ask_store(self.engine.directory.link(link)).await? {
-            Linking::SecondSubject => Err(not_allowed("A second identity of the same provider")),
-            Linking::Revoked => {
-                Err(Code::LinkProofInvalid.because("One of the two tokens has just been revoked."))
-            }
-            Linking::Made => Ok(Link { account, identity: identity.clone(), is_new: true }),
-            Linking::Existed => Ok(Link { account, identity: identity.clone(), is_new: false }),
-            Linking::Removed => Err(not_allowed("An identity that was removed from this account")),
-            Linking::Taken => Err(Code::IdentityAlreadyLinked.because(
-                "Your identity belongs to another REANA account already. Only your REANA \
+        Linking::Made => Ok(Link { account, identity: identity.clone(), is_new: true }),
+        Linking::Existed => Ok(Link { account, identity: identity.clone(), is_new: false }),
+        Linking::Removed => Err(not_allowed("An identity that was removed from this account")),
+        Linking::Taken => Err(Code::IdentityAlreadyLinked.because(
+            "Your identity belongs to another REANA account already. Only your REANA \
                  administrator can move it.",
-            )),
-        }
+        )),
     }
 }
 
-impl Caller {
+impl Caller<'_> {
     /// `mappings` are all those of the caller's account.
     pub fn may_remove(&self, target: &Mapping, mappings: &[Mapping]) -> Result<(), Refusal> {
         let token = self.bearer.as_ref().map(|bearer| &bearer.token).filter(|token| {

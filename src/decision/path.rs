@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 use super::{Code, Refusal};
+use crate::reana::pattern::segments;
 
 const LONGEST: usize = 8 * 1024;
 const MOST_READINGS: usize = 256;
@@ -55,10 +56,6 @@ pub fn readings(path: &str) -> Result<Vec<Cow<'_, [u8]>>, Refusal> {
         next += 1;
     }
     Ok(readings)
-}
-
-pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/')
 }
 
 fn up_to<'a>(text: &'a [u8], stops: &[u8]) -> &'a [u8] {

@@ -4,16 +4,13 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::routes::any_reading;
-use super::{Caller, Request, cookies, credential, headers, query};
-use crate::config::Cookie;
-use crate::reana::routes::{is_surely_api, is_surely_server};
+use super::{Caller, Settings, cookies, credential, headers, query};
+use crate::model::Request;
 use crate::reana::{GITLAB_HEADER, JWT_COOKIE, RENEWAL_COOKIE, SESSION_COOKIES};
-use crate::secret::Secret;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// Leave to pass. Only `decision` can make one.
+/// An allow. Only `decision` can make one.
 pub struct Permit {
     pub reason: &'static str,
     /// Headers that replace whatever the client sent under these names.
@@ -29,90 +26,113 @@ pub struct Permit {
 }
 
 /// The credentials that the upstream gets. All others are taken out.
-#[derive(Default)]
-pub struct Forward<'a> {
-    pub bearer: Option<&'a str>,
-    pub access_token: Option<Secret>,
-    pub gitlab: bool,
-    pub session: bool,
-    pub jwt_cookie: bool,
-    /// The JWT to send in the configured cookie, in place of whatever the client sent there.
-    pub cookie_token: Option<&'a str>,
-    /// The request may end at the UI or a notebook, which get a notebook's password and no more.
-    pub elsewhere: bool,
-    /// The request comes back to our own endpoints, which need its token where it is.
-    pub tokens: bool,
-    /// Any token in the query is the one that named the user, or REANA reads none on this route.
-    pub query_is_harmless: bool,
+#[derive(Clone, Copy)]
+pub enum Forward<'a> {
+    Nothing,
+    /// All that the client sent.
+    Everything,
+    /// The client's tokens, where they are: the request comes back to our own endpoints.
+    Tokens,
+    /// Invenio's cookies.
+    Session,
+    /// The JWT cookie as the client sent it.
+    JwtCookie {
+        and_session: bool,
+    },
+    GitlabToken,
+    Bearer(Token<'a>),
+    /// This JWT in the configured cookie, in place of whatever the client sent there.
+    Cookie(&'a str),
+    /// As `access_token` in the query.
+    ReanaToken {
+        token: Token<'a>,
+        and_gitlab: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub enum Token<'a> {
+    Value(&'a str),
+    /// A dry run signs and grants nothing. Its permit is only ever shown.
+    NotMadeYet,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Upstream {
+    /// REANA's server, or our own endpoints.
+    Server,
+    /// Perhaps the UI or a notebook, which get a notebook's password and no more.
+    Other,
+    /// Another instance. Nothing that names a user here goes along.
+    Peer,
+}
+
+impl Forward<'_> {
+    fn has_session(self) -> bool {
+        matches!(self, Self::Everything | Self::Session | Self::JwtCookie { and_session: true })
+    }
+
+    fn has_jwt_cookie(self) -> bool {
+        matches!(self, Self::Everything | Self::Tokens | Self::JwtCookie { .. })
+    }
+
+    fn has_gitlab_token(self) -> bool {
+        use Forward::{Everything, GitlabToken, ReanaToken};
+        matches!(self, Everything | GitlabToken | ReanaToken { and_gitlab: true, .. })
+    }
+}
+
+impl<'a> Token<'a> {
+    fn text(self) -> &'a str {
+        if let Self::Value(text) = self { text } else { "" }
+    }
 }
 
 impl Permit {
     pub(super) fn new(
         reason: &'static str,
         request: &Request<'_>,
-        caller: Option<&Caller>,
+        caller: Option<&Caller<'_>>,
         forward: Forward<'_>,
-        cookie: Option<&Cookie>,
+        upstream: Upstream,
+        settings: &Settings,
     ) -> Self {
-        let set = caller.map(headers::describe).unwrap_or_default();
-        let target_is_optional = forward.query_is_harmless && forward.access_token.is_none();
         let mut permit = Self {
             reason,
-            set,
+            set: caller.map(headers::describe).unwrap_or_default(),
             remove: Vec::new(),
             target: None,
-            target_is_optional,
+            target_is_optional: false,
             notice: Vec::new(),
             _sealed: (),
         };
-        permit.drop_reserved(request, forward.gitlab);
-        permit.drop_cookies(request, &forward, cookie);
-        if forward.tokens {
+        permit.drop_reserved(request, forward.has_gitlab_token());
+        match upstream {
+            Upstream::Server => permit.drop_cookies(request, forward, upstream, settings),
+            Upstream::Other => {
+                permit.drop_cookies(request, forward, upstream, settings);
+                permit.clean_referer(request);
+            }
+            Upstream::Peer => permit.remove.extend(["cookie", "referer"].map(Cow::Borrowed)),
+        }
+        if matches!(forward, Forward::Everything | Forward::Tokens) {
             return permit;
         }
-        if forward.elsewhere {
-            permit.clean_referer(request);
-        }
-        permit.rewrite_query(request, forward.access_token);
-        match forward.bearer {
-            Some(token) => permit.set.push(("authorization", format!("Bearer {token}"))),
-            // Other schemes may stay: a notebook's own token travels in this header.
-            None if (caller.is_none() || forward.elsewhere)
-                && !request.values("authorization").any(credential::mentions_bearer) => {}
-            None => permit.remove.push("authorization".into()),
+        permit.rewrite_query(request, forward);
+        // Other schemes may stay: a notebook's own token travels in this header.
+        let may_stay =
+            upstream == Upstream::Other || upstream == Upstream::Server && caller.is_none();
+        if let Forward::Bearer(token) = forward {
+            permit.set.push(("authorization", format!("Bearer {}", token.text())));
+        } else if !may_stay || request.values("authorization").any(credential::mentions_bearer) {
+            permit.remove.push("authorization".into());
         }
         permit
     }
 
-    /// Takes out the identity headers, and leaves the credentials for REANA's server to judge.
-    /// They still go nowhere else, as far as the proxy can see to that without a refusal.
-    pub(super) fn shadow(request: &Request<'_>, cookie: Option<&Cookie>) -> Self {
-        let elsewhere = any_reading(request, |path| !is_surely_server(path))
-            .unwrap_or_else(|_| !is_surely_api(request.path().as_bytes()));
-        let forward = Forward {
-            tokens: !elsewhere,
-            gitlab: !elsewhere,
-            session: !elsewhere,
-            jwt_cookie: !elsewhere,
-            elsewhere,
-            query_is_harmless: true,
-            ..Forward::default()
-        };
-        Self::new("shadow", request, None, forward, cookie)
-    }
-
-    /// For a request that leaves this instance. Nothing that names a user here goes along.
-    pub(super) fn abroad(
-        reason: &'static str,
-        request: &Request<'_>,
-        forward: Forward<'_>,
-    ) -> Self {
-        let anonymous = forward.bearer.is_none();
-        let mut permit = Self::new(reason, request, None, forward, None);
-        permit.set.retain(|(name, _)| *name != "cookie");
-        let names = ["cookie", "referer"].into_iter().chain(anonymous.then_some("authorization"));
-        permit.remove.extend(names.map(Cow::Borrowed));
-        permit
+    /// Says that any token in the query is the one that named the user, or that REANA reads none.
+    pub(super) fn query_may_stay(self, target_is_optional: bool) -> Self {
+        Self { target_is_optional, ..self }
     }
 
     fn drop_reserved(&mut self, request: &Request<'_>, keep_gitlab: bool) {
@@ -133,20 +153,24 @@ impl Permit {
     fn drop_cookies(
         &mut self,
         request: &Request<'_>,
-        forward: &Forward<'_>,
-        cookie: Option<&Cookie>,
+        forward: Forward<'_>,
+        upstream: Upstream,
+        settings: &Settings,
     ) {
-        if forward.session && forward.jwt_cookie {
+        if forward.has_session() && forward.has_jwt_cookie() {
             return;
         }
-        let configured = cookie.map_or(JWT_COOKIE, |cookie| &cookie.name);
+        let configured = settings.cookie.as_ref().map_or(JWT_COOKIE, |cookie| &cookie.name);
         let withheld = || {
-            let sessions = SESSION_COOKIES.into_iter().filter(|_| !forward.session);
-            let jwts = [JWT_COOKIE, configured].into_iter().filter(|_| !forward.jwt_cookie);
-            sessions.chain(jwts).chain(forward.elsewhere.then_some(RENEWAL_COOKIE))
+            let sessions = SESSION_COOKIES.into_iter().filter(|_| !forward.has_session());
+            let jwts = [JWT_COOKIE, configured].into_iter().filter(|_| !forward.has_jwt_cookie());
+            sessions.chain(jwts).chain((upstream == Upstream::Other).then_some(RENEWAL_COOKIE))
         };
         let harmless = |piece: &&[u8]| cookies::is_harmless(piece, withheld());
-        let added = forward.cookie_token.map(|token| format!("{configured}={token}"));
+        let added = match forward {
+            Forward::Cookie(token) => Some(format!("{configured}={token}")),
+            _ => None,
+        };
         if added.is_none() && cookies::pieces(request).all(|piece| harmless(&piece)) {
             return;
         }
@@ -171,9 +195,13 @@ impl Permit {
         self.set.extend(cleaned.map(|page| ("referer", page)));
     }
 
-    fn rewrite_query(&mut self, request: &Request<'_>, access_token: Option<Secret>) {
-        let added = access_token
-            .map(|token| format!("access_token={}", utf8_percent_encode(token.expose(), ESCAPED)));
+    fn rewrite_query(&mut self, request: &Request<'_>, forward: Forward<'_>) {
+        let added = match forward {
+            Forward::ReanaToken { token, .. } => {
+                Some(format!("access_token={}", utf8_percent_encode(token.text(), ESCAPED)))
+            }
+            _ => None,
+        };
         let query = request.query().filter(|query| !query.is_empty() || added.is_none());
         let mut pieces = query.map(query::without_tokens).unwrap_or_default();
         pieces.extend(added.as_deref());

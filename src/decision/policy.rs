@@ -1,91 +1,80 @@
-//! What a caller must have in order to pass.
+//! Whether a principal has what its issuer and the route require.
 
-use std::fmt;
+use std::borrow::Cow;
 
-use crate::token::{Attributes, is_silent_on};
+use super::credential::{Bearer, Principal};
+use super::{Code, Context, Refusal, account, explain};
+use crate::model::{Attributes, Requirement};
+use crate::token::VerifiedToken;
 
-/// Every kind that is listed must hold. Within a kind one value is enough, unless `all`.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Requirement {
-    pub groups: Vec<String>,
-    pub roles: Vec<String>,
-    pub scopes: Vec<String>,
-    pub all: bool,
-}
-
-/// The part of a requirement that a caller does not meet.
-pub struct Unmet<'a> {
-    kind: &'static str,
-    wanted: &'a [String],
-    all: bool,
-    /// The token says nothing on this, and userinfo might.
-    pub ask_userinfo: bool,
-}
-
-impl Requirement {
-    pub fn is_empty(&self) -> bool {
-        self.groups.is_empty() && self.roles.is_empty() && self.scopes.is_empty()
-    }
-
-    pub fn check(&self, has: &Attributes) -> Result<(), Unmet<'_>> {
-        // Scopes come first: they belong to the token, and userinfo cannot make up for them.
-        for (kind, wanted, held) in [
-            ("scope", &self.scopes, &has.scopes),
-            ("group", &self.groups, &has.groups),
-            ("role", &self.roles, &has.roles),
-        ] {
-            let holds = |value: &String| held.as_ref().is_some_and(|held| held.has(value));
-            let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
-            if !wanted.is_empty() && !met {
-                let ask_userinfo = kind != "scope" && is_silent_on(held, wanted);
-                return Err(Unmet { kind, wanted, all: self.all, ask_userinfo });
-            }
+pub async fn check<'r>(
+    cx: &Context<'_>,
+    principal: Principal<'r>,
+    wanted: &[&Requirement],
+) -> Result<Principal<'r>, Refusal> {
+    match principal {
+        Principal::Identity(bearer) => {
+            check_claims(cx, bearer, wanted).await.map(Principal::Identity)
         }
-        Ok(())
+        Principal::Account(..) => check_without_claims(cx, wanted).map(|()| principal),
     }
 }
 
-impl fmt::Display for Requirement {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kinds = [("scope", &self.scopes), ("group", &self.groups), ("role", &self.roles)];
-        let listed = kinds.into_iter().filter(|(_, wanted)| !wanted.is_empty());
-        let parts = listed.map(|(kind, wanted)| {
-            Unmet { kind, wanted, all: self.all, ask_userinfo: false }.to_string()
-        });
-        f.write_str(&Vec::from_iter(parts).join(" and "))
+/// Asks userinfo for what the token is silent on.
+pub async fn check_claims<'r>(
+    cx: &Context<'_>,
+    mut bearer: Bearer<'r>,
+    wanted: &[&Requirement],
+) -> Result<Bearer<'r>, Refusal> {
+    let token = &bearer.token;
+    if cx.engine.accounts.watch.is_revoked(token) {
+        explain::revoked_id();
+        return Err(Refusal::token_revoked());
     }
+    let of_issuer = issuers_requirement(cx, token).await?;
+    let all = || [&*of_issuer].into_iter().chain(wanted.iter().copied());
+    let check = |has: &Attributes| all().try_for_each(|wanted| wanted.check(has));
+    if check(&bearer.attributes).is_err_and(|unmet| unmet.ask_userinfo) {
+        bearer.attributes = cx.ask_issuer(cx.engine.verifier.complete(token, &bearer.raw)).await?;
+    }
+    let met = check(&bearer.attributes);
+    explain::policy(met.is_ok(), all(), &bearer);
+    met.map_err(|unmet| {
+        Code::AccessNotGranted.because(format!(
+            "You are logged in, but this needs {unmet}. Ask your REANA administrator for access, \
+             then log in again."
+        ))
+    })?;
+    Ok(bearer)
 }
 
-impl fmt::Display for Unmet<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (kind, wanted) = (self.kind, self.wanted.join(", "));
-        match (self.wanted.len(), self.all) {
-            (1, _) => write!(f, "the {kind} {wanted}"),
-            (_, true) => write!(f, "all of the {kind}s {wanted}"),
-            (_, false) => write!(f, "one of the {kind}s {wanted}"),
+/// Only a token from an identity provider has groups, roles or scopes.
+pub fn check_without_claims(cx: &Context<'_>, wanted: &[&Requirement]) -> Result<(), Refusal> {
+    if wanted.is_empty() {
+        return Ok(());
+    }
+    Err(Code::AccessNotGranted.because(format!(
+        "This needs a group, role or scope, which REANA's own tokens and sessions lack. {}",
+        cx.settings().legacy.how_to_log_in()
+    )))
+}
+
+/// A client that was mapped with `--service-account` is spared groups and roles: it can have none.
+async fn issuers_requirement<'t>(
+    cx: &Context<'_>,
+    token: &'t VerifiedToken,
+) -> Result<Cow<'t, Requirement>, Refusal> {
+    let mut required = Cow::Borrowed(&token.issuer.config.require);
+    if required.check(&token.attributes).is_ok() || token.actor().is_some() {
+        return Ok(required);
+    }
+    match account::find(cx, token).await {
+        Ok(Some(found)) if found.service_accounts.contains(&token.identity) => {
+            let spared = required.to_mut();
+            (spared.groups, spared.roles) = Default::default();
         }
+        Err(refusal) if token.is_service_account => return Err(refusal),
+        _ => {}
     }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn userinfo_is_asked_only_for_what_the_token_is_silent_on() {
-        let entitlement = "urn:geant:example.org:group:escape";
-        for (wanted, held, ask) in [
-            ("escape", None, true),
-            ("escape", Some("other"), false),
-            (entitlement, Some("other"), true),
-            (entitlement, Some("urn:geant:example.org:group:other"), false),
-        ] {
-            let requirement = Requirement { groups: vec![wanted.into()], ..Requirement::default() };
-            let has = Attributes {
-                groups: held.map(|held| [Box::from(held)].into_iter().collect()),
-                ..Attributes::default()
-            };
-            assert_eq!(requirement.check(&has).err().map(|unmet| unmet.ask_userinfo), Some(ask));
-        }
-    }
+    Ok(required)
 }

@@ -2,6 +2,9 @@
 
 use std::borrow::Cow;
 
+use super::Settings;
+use crate::{accounts, federation, token};
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub code: Code,
@@ -79,6 +82,24 @@ impl Refusal {
             .because("The access token has expired. Get a new one from your identity provider.")
     }
 
+    pub fn token_revoked() -> Self {
+        Code::TokenRevoked.because(
+            "The access token was revoked. Log in again to get a new one. If you just did, wait a \
+             minute first.",
+        )
+    }
+
+    pub fn missing_credentials(settings: &Settings) -> Self {
+        Code::MissingCredentials.because(settings.legacy.how_to_log_in())
+    }
+
+    pub fn ambiguous() -> Self {
+        Code::AmbiguousCredentials.because(
+            "The request carries more than one credential. Send one token, in the Authorization \
+             header or as access_token.",
+        )
+    }
+
     pub fn issuer_unavailable() -> Self {
         Code::IssuerUnavailable.because(
             "Your identity provider cannot be reached. There is no need to log in again; \
@@ -117,5 +138,45 @@ impl Refusal {
     pub fn body(&self, request_id: &str) -> serde_json::Value {
         let (code, message) = (self.code.name(), &self.message);
         serde_json::json!({ "code": code, "message": message, "request_id": request_id })
+    }
+}
+
+impl From<token::Error> for Refusal {
+    fn from(error: token::Error) -> Self {
+        match error {
+            token::Error::Invalid(why) => Self::invalid_token(why),
+            token::Error::Expired => Self::token_expired(),
+            token::Error::KeyNotFetchedYet => Code::IssuerUnavailable.because(
+                "The key that signed your token is not known yet. Try again in 10 seconds.",
+            ),
+            token::Error::IssuerUnavailable => Self::issuer_unavailable(),
+            token::Error::Overloaded => Self::overloaded(),
+        }
+    }
+}
+
+impl From<accounts::Error> for Refusal {
+    fn from(error: accounts::Error) -> Self {
+        match error {
+            accounts::Error::StoreUnavailable => Self::store_unavailable(),
+            accounts::Error::Overloaded => Self::overloaded(),
+            accounts::Error::IdentityConflict => Code::IdentityConflict.because(
+                "Your identity is mapped to two accounts. Ask your REANA administrator to remove \
+                 one mapping.",
+            ),
+        }
+    }
+}
+
+impl From<federation::Error> for Refusal {
+    fn from(error: federation::Error) -> Self {
+        match error {
+            federation::Error::Scope => Code::InvalidScope
+                .because("A peer token has only scopes that yours has and that this peer may get."),
+            federation::Error::Expired => Self::token_expired(),
+            federation::Error::Signing => {
+                Code::IssuerUnavailable.because("No peer token can be signed.")
+            }
+        }
     }
 }

@@ -1,18 +1,10 @@
 //! Which rule governs a request: the operator's routes, then REANA's built-in table.
 
-use anyhow::ensure;
-
-use super::{Code, Refusal, Request, Requirement, path};
-use crate::config::Config;
-use crate::reana::routes::{self as builtin, Class};
-use crate::telemetry::steps;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Public,
-    User,
-    Deny,
-}
+use super::{Code, Refusal, explain, path};
+use super::{Settings, UpstreamMode};
+use crate::model::{Request, Requirement};
+use crate::reana::pattern::{Pattern, matches};
+use crate::reana::routes::{self as builtin, Access, Class, SignIn};
 
 /// One `[[routes]]` entry.
 #[derive(Debug)]
@@ -24,10 +16,6 @@ pub struct Route {
     pub require: Requirement,
     pub admits_peers: bool,
 }
-
-/// A path whose segments may be `*`, and whose last may be `**`.
-#[derive(Debug)]
-pub struct Pattern(String);
 
 /// What a request must satisfy, over all the readings of its path.
 pub struct Rule<'a> {
@@ -45,7 +33,18 @@ pub struct Rule<'a> {
 }
 
 impl<'a> Rule<'a> {
-    pub fn of(request: &Request<'_>, config: &'a Config) -> Result<Self, Refusal> {
+    /// For a request that ends at one of our own endpoints.
+    pub(super) const OWN: Self = Self {
+        public: false,
+        admits_peers: true,
+        requirements: Vec::new(),
+        api: true,
+        server: true,
+        upstream_authenticates: false,
+        class: Some(Class::Own),
+    };
+
+    pub fn of(request: &Request<'_>, settings: &'a Settings) -> Result<Self, Refusal> {
         // No client sends a fragment, and servers disagree on whether the query ends there.
         if request.target.contains('#') {
             return Err(Code::InvalidRequest.because("The address has a #. Write it as %23."));
@@ -59,8 +58,12 @@ impl<'a> Rule<'a> {
             upstream_authenticates: true,
             class: None,
         };
+        let sign_in = SignIn {
+            invenio: settings.legacy.pass_sessions,
+            jwt_cookie: settings.upstream == UpstreamMode::Bearer,
+        };
         for (n, reading) in path::readings(request.path())?.iter().enumerate() {
-            let class = builtin::classify(reading, request, config);
+            let class = builtin::classify(reading, request, sign_in);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
             rule.api &= builtin::is_surely_api(reading);
             rule.server &= builtin::is_surely_server(reading);
@@ -71,20 +74,10 @@ impl<'a> Rule<'a> {
                     && route.access == Access::User
                     && route.path.is_broad()
             };
-            let route = config.routes.iter().find(|r| r.covers(reading, request) && !spared(r));
+            let route = settings.routes.iter().find(|r| r.covers(reading, request) && !spared(r));
             rule.admits_peers &= route.is_none_or(|route| route.admits_peers);
             let access = route.map_or(class.access(), |route| route.access);
-            steps::note("rule", access != Access::Deny, || {
-                let by = route.map_or("the built-in table".into(), |route| {
-                    format!("the route {}", route.path.0)
-                });
-                let path = String::from_utf8_lossy(reading);
-                format!(
-                    "{} {path}: {}, by {by}",
-                    request.method,
-                    format!("{access:?}").to_lowercase()
-                )
-            });
+            explain::rule(request, reading, access, route);
             match (access, route) {
                 (Access::Public, _) => {}
                 (Access::User, route) => {
@@ -98,7 +91,7 @@ impl<'a> Rule<'a> {
                 (Access::Deny, None) => {
                     return Err(Code::SessionsDisabled.because(format!(
                         "REANA's own sign-in is turned off. {}",
-                        config.legacy.how_to_log_in()
+                        settings.legacy.how_to_log_in()
                     )));
                 }
             }
@@ -120,72 +113,6 @@ impl Route {
             None => self.access != Access::User || !request.is_preflight(),
         };
         let host = |hosts: &Vec<String>| hosts.iter().any(|host| request.is_for(host));
-        method && matches(&self.path.0, path) && self.hosts.as_ref().is_none_or(host)
-    }
-}
-
-impl Pattern {
-    /// Whether it has a wildcard at the level of `/api/*` or above.
-    fn is_broad(&self) -> bool {
-        self.0.split('/').take(3).any(|segment| segment.starts_with('*'))
-    }
-
-    pub fn parse(text: &str) -> anyhow::Result<Self> {
-        let text = text.trim();
-        let stem = text.strip_suffix("/**").unwrap_or(text);
-        ensure!(text.starts_with('/'), "a path begins with /");
-        ensure!(
-            !text.contains(['%', '?', '#', '\\']) && !text.contains("//"),
-            "write the path decoded, with single slashes and no query"
-        );
-        for segment in stem.split('/') {
-            ensure!(segment != "." && segment != "..", "a path has no . or .. segment");
-            ensure!(
-                segment == "*" || !segment.contains('*'),
-                "* stands for one whole segment, and a last /** for any number of them"
-            );
-        }
-        Ok(Self(text.into()))
-    }
-}
-
-/// Whether `path` fits `pattern`. Flask redirects over a last slash, so that is ignored.
-pub fn matches(pattern: &str, path: &[u8]) -> bool {
-    // Most patterns part from most paths at the first letter after /api/.
-    let start = pattern.as_bytes().iter().take(6).take_while(|&&byte| byte != b'*');
-    if start.zip(path).any(|(wanted, found)| wanted != found) {
-        return false;
-    }
-    let mut segments = path::segments(path.strip_suffix(b"/").unwrap_or(path));
-    for wanted in path::segments(pattern.trim_end_matches('/').as_bytes()) {
-        match (wanted, segments.next()) {
-            (b"**", _) => return true,
-            (b"*", Some(_)) => {}
-            (wanted, found) if Some(wanted) == found => {}
-            _ => return false,
-        }
-    }
-    segments.next().is_none()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn patterns_match_whole_segments() {
-        for (pattern, path, fits) in [
-            ("/api/secrets/**", "/api/secrets", true),
-            ("/api/secrets/**", "/api/secrets/a/b", true),
-            ("/api/secrets/**", "/api/secrets2", false),
-            ("/api/*/logs", "/api/w/logs/", true),
-            ("/api/*/logs", "/api/a/b/logs", false),
-            ("/api/*", "/api", false),
-            ("/**", "/", true),
-            ("/", "/", true),
-            ("/", "/a", false),
-        ] {
-            assert_eq!(matches(pattern, path.as_bytes()), fits, "{pattern} {path}");
-        }
+        method && matches(self.path.as_str(), path) && self.hosts.as_ref().is_none_or(host)
     }
 }

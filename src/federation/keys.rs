@@ -8,8 +8,8 @@ use jsonwebtoken::jwk::{Jwk, PublicKeyUse, ThumbprintHash};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use pem::{EncodeConfig, LineEnding, Pem};
 
-use super::MEDIA_TYPE;
-use crate::secret::Secret;
+use crate::token::peer::MEDIA_TYPE;
+use crate::util::secret::Secret;
 
 pub struct SigningKey {
     private: EncodingKey,

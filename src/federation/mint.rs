@@ -6,15 +6,26 @@ use std::time::Duration;
 use moka::sync::Cache;
 use serde_json::{Value, json};
 
-use crate::config::{Federation, Outgoing, Peer};
-use crate::decision::{Bearer, Code, Refusal};
-use crate::secret::{Digest, Secret};
+use super::{Federation, Outgoing, Peer};
+use crate::model::{Attributes, List};
 use crate::telemetry::METRICS;
-use crate::token::cache::{self, Kept};
-use crate::token::{List, now};
+use crate::token::VerifiedToken;
+use crate::util::cache::{self, Expiring};
+use crate::util::clock::Clock;
+use crate::util::secret::{Digest, Secret};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Error {
+    /// A scope was asked for that the user lacks, or that the peer may not get.
+    Scope,
+    /// The user's own token has no time left.
+    Expired,
+    Signing,
+}
 
 pub struct Mint {
-    pub minted: Cache<Digest, Kept<Minted>>,
+    pub minted: Cache<Digest, Expiring<Minted>>,
+    clock: Clock,
 }
 
 #[derive(Clone)]
@@ -25,9 +36,10 @@ pub struct Minted {
 }
 
 impl Mint {
-    pub fn new(bytes: u64) -> Self {
+    pub fn new(bytes: u64, clock: Clock) -> Self {
         Self {
             minted: cache::new(bytes, |minted| minted.token.expose().len() + minted.scope.len()),
+            clock,
         }
     }
 
@@ -36,34 +48,32 @@ impl Mint {
         &self,
         federation: &Federation,
         (peer, outgoing): (&Peer, &Outgoing),
-        bearer: &Bearer,
+        (original, attributes): (&VerifiedToken, &Attributes),
         scopes: Option<&str>,
-    ) -> Result<Minted, Refusal> {
-        let mut granted = shared(&outgoing.scopes, &bearer.attributes.scopes);
+    ) -> Result<Minted, Error> {
+        let mut granted = shared(&outgoing.scopes, &attributes.scopes);
         if let Some(asked) = scopes {
             let asked: HashSet<&str> = asked.split_whitespace().collect();
             if !asked.is_subset(&granted.iter().copied().collect()) {
-                return Err(Code::InvalidScope.because(
-                    "A peer token has only scopes that yours has and that this peer may get.",
-                ));
+                return Err(Error::Scope);
             }
             granted.retain(|scope| asked.contains(scope));
         }
         let scope = granted.join(" ");
         let key = Digest::of(
-            [&bearer.token.digest.0, peer.name().as_bytes(), b" ", scope.as_bytes()].concat(),
+            [&original.digest.0, peer.name().as_bytes(), b" ", scope.as_bytes()].concat(),
         );
         if let Some(kept) = self.minted.get(&key) {
             return Ok(kept.value);
         }
         let mint = || {
-            let issued_at = now();
+            let issued_at = self.clock.now();
             let expires_at =
-                bearer.token.expires_at.min(issued_at + federation.token_lifetime.as_secs() as i64);
+                original.expires_at.min(issued_at + federation.token_lifetime.as_secs() as i64);
             if expires_at <= issued_at {
-                return Err(Refusal::token_expired());
+                return Err(Error::Expired);
             }
-            let mut claims = describe(outgoing, bearer);
+            let mut claims = describe(outgoing, original, attributes);
             claims["iss"] = json!(federation.issuer);
             claims["act"] = json!({ "sub": federation.issuer });
             claims["aud"] = json!(&*peer.incoming.issuer);
@@ -75,12 +85,11 @@ impl Mint {
                 claims.retain(|_, value| !value.is_null() && *value != "" && *value != json!([]));
             }
             let token = federation.signing_keys.first().and_then(|key| key.sign(&claims));
-            let token = token
-                .ok_or_else(|| Code::IssuerUnavailable.because("No peer token can be signed."))?;
+            let token = token.ok_or(Error::Signing)?;
             METRICS.peer_tokens_minted.with_label_values(&[peer.name()]).inc();
             // Whoever gets it from the cache still has half its life.
             let lifetime = Duration::from_secs((expires_at - issued_at).unsigned_abs()) / 2;
-            Ok(Kept { value: Minted { token, expires_at, scope: scope.clone() }, lifetime })
+            Ok(Expiring { value: Minted { token, expires_at, scope: scope.clone() }, lifetime })
         };
         let kept = self.minted.try_get_with(key, mint);
         kept.map(|kept| kept.value).map_err(std::sync::Arc::unwrap_or_clone)
@@ -88,7 +97,7 @@ impl Mint {
 }
 
 /// What the peer is told of the user.
-fn describe(outgoing: &Outgoing, Bearer { token, attributes }: &Bearer) -> Value {
+fn describe(outgoing: &Outgoing, token: &VerifiedToken, attributes: &Attributes) -> Value {
     let (issuer, subject) = (&*token.identity.issuer, &*token.identity.subject);
     let claim =
         |name, value: &Option<Box<str>>| value.clone().filter(|_| outgoing.claims.contains(&name));
@@ -100,7 +109,7 @@ fn describe(outgoing: &Outgoing, Bearer { token, attributes }: &Bearer) -> Value
         "origin": { "iat": token.issued_at, "jti": token.token_id, "service_account": token.is_service_account },
         "groups": shared(&outgoing.groups, &attributes.groups),
         "roles": shared(&outgoing.roles, &attributes.roles),
-        "email_verified": email.as_ref().map(|_| attributes.trusted_email(&token.issuer.config).is_some()),
+        "email_verified": email.as_ref().map(|_| token.issuer.config.trusted_email(&attributes).is_some()),
         "email": email,
         "name": claim("name", &attributes.name),
         "preferred_username": claim("preferred_username", &attributes.username),

@@ -9,9 +9,9 @@ use anyhow::{Context, bail, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Listed, add, truth};
-use crate::identity::Identity;
+use crate::model::Identity;
 use crate::store::Mapping;
-use crate::text::{Shown, trim};
+use crate::util::text::{Shown, trim};
 
 pub const LIMIT_MIB: u64 = 64;
 /// How many rows of titles and notes may stand above the header.

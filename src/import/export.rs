@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
-use crate::identity::{Identity, UserId};
+use crate::model::{Identity, UserId};
 use crate::store::{Mapping, Snapshot};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]

@@ -6,10 +6,10 @@ use std::collections::{HashMap, HashSet};
 use serde::Serialize;
 
 use super::Listed;
-use crate::config::IssuerConfig;
-use crate::identity::{Account, Identity, UserId};
+use crate::model::{Account, Identity, UserId};
 use crate::store::{Mapping, Snapshot};
-use crate::text::fold_email;
+use crate::token::IssuerSettings;
+use crate::util::text::fold_email;
 
 /// How many accounts a reason names.
 const NAMED: usize = 5;
@@ -33,7 +33,7 @@ pub struct Row {
     pub user_id: Option<UserId>,
 }
 
-pub fn plan(listed: Vec<Listed>, issuer: &IssuerConfig, snapshot: &Snapshot<'_>) -> Vec<Row> {
+pub fn plan(listed: Vec<Listed>, issuer: &IssuerSettings, snapshot: &Snapshot<'_>) -> Vec<Row> {
     let people = merged(listed);
     let known = Known::new(&people, issuer, snapshot);
     let row = |person: Listed| {
@@ -46,7 +46,7 @@ pub fn plan(listed: Vec<Listed>, issuer: &IssuerConfig, snapshot: &Snapshot<'_>)
 
 /// The accounts and mappings, indexed so that judging a person takes a step for each email.
 struct Known<'a> {
-    issuer: &'a IssuerConfig,
+    issuer: &'a IssuerSettings,
     /// The accounts that have each folded email.
     by_email: HashMap<String, Vec<&'a Account>>,
     by_subject: HashMap<&'a str, &'a Mapping>,
@@ -59,7 +59,7 @@ struct Known<'a> {
 }
 
 impl<'a> Known<'a> {
-    fn new(people: &[Listed], issuer: &'a IssuerConfig, snapshot: &'a Snapshot<'_>) -> Self {
+    fn new(people: &[Listed], issuer: &'a IssuerSettings, snapshot: &'a Snapshot<'_>) -> Self {
         let mut by_email: HashMap<String, Vec<&Account>> = HashMap::new();
         for account in &snapshot.accounts {
             by_email.entry(fold_email(&account.email)).or_default().push(account);

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Listed, add};
-use crate::http::{Client, Reply, SafeUrl};
+use crate::oauth::http::{Client, Reply, SafeUrl};
 use crate::oauth::{self, ClientId};
-use crate::secret::Secret;
+use crate::util::secret::Secret;
 
 pub(super) const PAGE: usize = 500;
 /// A server may ignore what we ask for, and send all users with all their attributes.

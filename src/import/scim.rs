@@ -13,8 +13,8 @@ use indicatif::ProgressBar;
 use self::page::Page;
 use super::remote::{NoSuchPage, PAGE, Remote};
 use super::{Listed, add};
-use crate::http::SafeUrl;
-use crate::text::Shown;
+use crate::oauth::http::SafeUrl;
+use crate::util::text::Shown;
 
 /// From a server that cannot be paged, exactly so many users look like a first page.
 const USUAL_PAGE_SIZES: [usize; 10] = [10, 20, 25, 30, 50, 100, 200, 500, 1000, 10_000];

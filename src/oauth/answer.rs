@@ -6,9 +6,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use crate::http::Reply;
-use crate::secret::Secret;
-use crate::text::Shown;
+use super::http::Reply;
+use crate::util::secret::Secret;
+use crate::util::text::Shown;
 
 /// Over 30 years. A greater number is a date, or stands for "never".
 const MOST_SECONDS: f64 = 1e9;

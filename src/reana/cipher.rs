@@ -13,7 +13,7 @@ use aws_lc_rs::iv::FixedLength;
 use base64::Engine as _;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 
-use crate::secret::{Digest, Secret};
+use crate::util::secret::{Digest, Secret};
 
 #[derive(Clone, PartialEq)]
 pub struct TokenCipher(Digest);
@@ -42,7 +42,8 @@ impl TokenCipher {
 
     /// A new token like REANA's own, sealed.
     pub fn generate(&self) -> anyhow::Result<Secret> {
-        self.seal(&URL_SAFE_NO_PAD.encode(crate::secret::random::<16>()?)).context("cannot encrypt")
+        self.seal(&URL_SAFE_NO_PAD.encode(crate::util::secret::random::<16>()?))
+            .context("cannot encrypt")
     }
 
     fn key(&self) -> Option<UnboundCipherKey> {

@@ -1,7 +1,22 @@
 //! REANA's routes, of its versions 0.9 and 0.95.
 
-use crate::config::{Config, UpstreamMode};
-use crate::decision::{Access, Request, matches};
+use super::pattern::matches;
+use crate::model::Request;
+
+/// Which of REANA's own ways to sign in are in use.
+#[derive(Clone, Copy)]
+pub struct SignIn {
+    pub invenio: bool,
+    /// REANA 0.95's.
+    pub jwt_cookie: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Public,
+    User,
+    Deny,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -75,16 +90,16 @@ pub fn is_surely_server(path: &[u8]) -> bool {
     is_surely_api(path) || path.starts_with(b"/oauth/")
 }
 
-pub fn classify(path: &[u8], request: &Request<'_>, config: &Config) -> Class {
+pub fn classify(path: &[u8], request: &Request<'_>, sign_in: SignIn) -> Class {
     let among = |patterns: &[&str]| patterns.iter().any(|pattern| matches(pattern, path));
     let has = |header| request.values(header).next().is_some();
     if among(&OWN) {
         Class::Own
-    } else if config.upstream == UpstreamMode::Bearer && among(&BROWSER_LOGIN) {
+    } else if sign_in.jwt_cookie && among(&BROWSER_LOGIN) {
         Class::BrowserLogin
     } else if among(&INVENIO) {
         // Left open, these would let anyone register an account under somebody else's email.
-        if config.legacy.pass_sessions { Class::Invenio } else { Class::Closed }
+        if sign_in.invenio { Class::Invenio } else { Class::Closed }
     } else if !is_api(path) // The UI's files, and notebooks, which check their own token.
         || request.is_preflight()
         || request.is("GET") && among(&PUBLIC)

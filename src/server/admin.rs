@@ -9,28 +9,28 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::json;
 
-use crate::app::App;
+use super::Shared;
 use crate::telemetry::METRICS;
 
-pub fn router(app: Arc<App>) -> Router {
+pub fn router(shared: Arc<Shared>) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .with_state(app)
+        .with_state(shared)
 }
 
-async fn metrics(State(app): State<Arc<App>>) -> impl IntoResponse {
-    let engine = app.engine();
-    METRICS.shadow_mode.set(engine.config.shadow.into());
+async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
+    let engine = shared.engine();
+    METRICS.shadow_mode.set(engine.settings.shadow.into());
     engine.verifier.measure();
-    engine.directory.measure();
+    engine.accounts.measure();
     METRICS.measure_cache("peer_tokens", &engine.mint.minted);
     ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render())
 }
 
-async fn readiness(State(app): State<Arc<App>>) -> impl IntoResponse {
-    let waiting_for = app.waiting_for();
+async fn readiness(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
+    let waiting_for = shared.waiting_for();
     let ready = waiting_for.is_empty();
     let status = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (status, Json(json!({ "ready": ready, "waiting_for": waiting_for })))

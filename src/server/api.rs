@@ -16,15 +16,16 @@ use axum::routing::{MethodFilter, MethodRouter, get, on};
 use axum::{Json, Router, middleware};
 use serde_json::Value;
 
+use super::Shared;
 use super::{describe, refuse, refuse_as};
-use crate::app::App;
-use crate::decision::{Case, Code, Engine, Refusal, Request};
+use crate::decision::{Code, Context, Engine, Refusal};
+use crate::model::Request;
 use crate::telemetry;
 
 const TOKEN_PATH: &str = "/api/authz/token";
 /// Room for two tokens of the greatest size.
 const BODY_LIMIT: usize = 80 * 1024;
-const BODY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// One call to an endpoint.
 struct Call {
@@ -34,7 +35,7 @@ struct Call {
     began: Instant,
 }
 
-pub fn router(app: Arc<App>) -> Router {
+pub fn router(shared: Arc<Shared>) -> Router {
     let file = |kind, text| get(move || async move { ([("content-type", kind)], text) });
     Router::new()
         .route("/api/.well-known/openid-configuration", json(MethodFilter::GET, login::discovery))
@@ -78,26 +79,26 @@ pub fn router(app: Arc<App>) -> Router {
             }
             response
         }))
-        .with_state(app)
+        .with_state(shared)
 }
 
 /// An endpoint that answers with JSON or with a refusal.
-fn json<F>(method: MethodFilter, handler: fn(Arc<Call>) -> F) -> MethodRouter<Arc<App>>
+fn json<F>(method: MethodFilter, handler: fn(Arc<Call>) -> F) -> MethodRouter<Arc<Shared>>
 where
     F: Future<Output = Result<Value, Refusal>> + Send + 'static,
 {
-    on(method, move |State(app): State<Arc<App>>, mut parts: Parts, body: Body| async move {
+    on(method, move |State(shared): State<Arc<Shared>>, mut parts: Parts, body: Body| async move {
         // So that a refusal and its audit line have the same id, with a proxy's or without.
         if let Ok(id) = HeaderValue::from_str(describe(&parts).id()) {
             parts.headers.insert("x-request-id", id);
         }
-        let read = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, BODY_LIMIT));
+        let read = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, BODY_LIMIT));
         let Ok(Ok(body)) = read.await else {
             let refusal =
                 Code::InvalidRequest.because("The body must fit in 80 KiB and 10 seconds.");
             return answer_refusal(&refusal, &describe(&parts));
         };
-        let call = Arc::new(Call { engine: app.engine(), parts, body, began: Instant::now() });
+        let call = Arc::new(Call { engine: shared.engine(), parts, body, began: Instant::now() });
         match handler(call.clone()).await {
             Ok(answer) => (StatusCode::OK, Json(answer)).into_response(),
             Err(refusal) => answer_refusal(&refusal, &call.request()),
@@ -125,13 +126,13 @@ impl Call {
 
     fn record<T>(
         &self,
-        case: &Case<'_>,
+        cx: &Context<'_>,
         request: &Request<'_>,
         reason: &'static str,
         result: Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        let outcome = result.as_ref().map(|_| reason);
-        telemetry::record(&self.engine.config, request, &case.seen, outcome, self.began);
+        let outcome = cx.facts.outcome(request, result.as_ref().map(|_| reason), self.began);
+        telemetry::record(&outcome, self.engine.settings.audit);
         result
     }
 

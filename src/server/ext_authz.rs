@@ -9,9 +9,10 @@ use bytes::Bytes;
 use self::proto::authorization_server::{Authorization, AuthorizationServer};
 use self::proto::check_response::HttpResponse;
 use self::proto::{CheckRequest, CheckResponse, HeaderValue, HeaderValueOption, Status, metadata};
-use crate::app::App;
-use crate::decision::{Code, Decision, Permit, Refusal, Request};
-use crate::telemetry;
+use super::Shared;
+use crate::decision::{Code, Decision, Permit, Refusal};
+use crate::model::Mode;
+use crate::model::Request;
 
 mod proto {
     tonic::include_proto!("envoy.service.auth.v3");
@@ -21,16 +22,16 @@ mod proto {
 /// would append to response headers.
 const OVERWRITE: i32 = 2;
 
-pub type Service = AuthorizationServer<Door>;
+pub type Service = AuthorizationServer<Checker>;
 
-pub fn service(app: Arc<App>) -> Service {
-    AuthorizationServer::new(Door(app))
+pub fn service(shared: Arc<Shared>) -> Service {
+    AuthorizationServer::new(Checker(shared))
 }
 
-pub struct Door(Arc<App>);
+pub struct Checker(Arc<Shared>);
 
 #[tonic::async_trait]
-impl Authorization for Door {
+impl Authorization for Checker {
     /// Never a gRPC error: a proxy may be set to let those through.
     async fn check(
         &self,
@@ -39,13 +40,13 @@ impl Authorization for Door {
         let (engine, began) = (self.0.engine(), Instant::now());
         let request = describe(&call);
         let decision = match &request {
-            Some(request) => engine.decide(request).await,
+            Some(request) => engine.decide(request, Mode::Live).await,
             None => Decision::refused(
                 Code::InvalidRequest.because("The proxy did not describe a readable HTTP request."),
             ),
         };
         let request = request.unwrap_or_default();
-        telemetry::record(&engine.config, &request, &decision.seen, decision.outcome(), began);
+        decision.record(&request, &engine.settings, began);
         Ok(tonic::Response::new(reply(decision, &request)))
     }
 }
@@ -73,7 +74,7 @@ fn describe(call: &tonic::Request<CheckRequest>) -> Option<Request<'_>> {
         target: text(&http.path)?,
         headers,
         peer: peer.map(|entry| text(&entry.value).unwrap_or_default()),
-        patience: metadata("grpc-timeout").and_then(grpc_timeout),
+        timeout: metadata("grpc-timeout").and_then(grpc_timeout),
         traceparent: metadata("traceparent"),
         ..Request::default()
     })
@@ -101,9 +102,9 @@ fn reply(decision: Decision, request: &Request<'_>) -> CheckResponse {
     let mut fields = vec![field("reason", decision.reason().into())];
     fields.extend(
         decision
-            .seen
+            .facts
             .user_id
-            .filter(|_| !decision.seen.shadowed)
+            .filter(|_| !decision.is_shadowed())
             .map(|user| field("user_id", user.to_string().into())),
     );
     let (code, response) = match decision.verdict {

@@ -12,29 +12,32 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use axum::response::{IntoResponse, Response};
 
+use super::Shared;
+use super::{ForwardAuth, Proxy};
 use super::{describe, refuse, refuse_as};
-use crate::app::App;
-use crate::config::{ForwardAuth, Proxy};
-use crate::decision::{Code, Decision, IDENTITY_HEADERS, Permit, Refusal, Request};
+use crate::decision::{Code, Decision, IDENTITY_HEADERS, Permit, Refusal};
+use crate::model::Mode;
+use crate::model::Request;
 use crate::reana::GITLAB_HEADER;
-use crate::telemetry;
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 /// With the identity headers, those that the proxy takes from our reply.
 const CREDENTIALS: [&str; 3] = ["authorization", "cookie", GITLAB_HEADER];
 
-pub fn router(app: Arc<App>, door: ForwardAuth) -> Router {
+pub fn router(shared: Arc<Shared>, settings: ForwardAuth) -> Router {
     Router::new()
-        .fallback(move |State(app): State<Arc<App>>, parts: Parts| answer(app, parts, door))
-        .with_state(app)
+        .fallback(move |State(shared): State<Arc<Shared>>, parts: Parts| {
+            answer(shared, parts, settings)
+        })
+        .with_state(shared)
 }
 
-async fn answer(app: Arc<App>, parts: Parts, door: ForwardAuth) -> Response {
-    let (engine, began) = (app.engine(), Instant::now());
-    let door = engine.config.forward_auth.unwrap_or(door);
+async fn answer(shared: Arc<Shared>, parts: Parts, settings: ForwardAuth) -> Response {
+    let (engine, began) = (shared.engine(), Instant::now());
+    let settings = shared.settings().forward_auth.unwrap_or(settings);
     let mut request = describe(&parts);
-    let mut decision = match original(&mut request, door.proxy) {
-        Some(()) => engine.decide(&request).await,
+    let mut decision = match original(&mut request, settings.proxy) {
+        Some(()) => engine.decide(&request, Mode::Live).await,
         None => Decision::refused(
             Code::InvalidRequest
                 .because("The proxy did not describe the request as `forward_auth.proxy` expects."),
@@ -44,12 +47,12 @@ async fn answer(app: Arc<App>, parts: Parts, door: ForwardAuth) -> Response {
         .verdict
         .as_ref()
         .map_err(Clone::clone)
-        .and_then(|permit| allow(permit, &request, door));
+        .and_then(|permit| allow(permit, &request, settings));
     if let Err(refusal) = &reply {
         decision.overrule(refusal.clone());
     }
-    telemetry::record(&engine.config, &request, &decision.seen, decision.outcome(), began);
-    match (reply, door.proxy) {
+    decision.record(&request, &engine.settings, began);
+    match (reply, settings.proxy) {
         (Ok(headers), _) => headers.into_response(),
         (Err(refusal), Proxy::Traefik) => refuse(&refusal, &request),
         (Err(refusal), Proxy::Nginx) => refuse_for_nginx(&refusal, &request),
@@ -77,7 +80,7 @@ fn original(request: &mut Request<'_>, proxy: Proxy) -> Option<()> {
 pub fn allow(
     permit: &Permit,
     request: &Request<'_>,
-    door: ForwardAuth,
+    settings: ForwardAuth,
 ) -> Result<HeaderMap, Refusal> {
     let is_managed = |name: &str| IDENTITY_HEADERS.contains(&name) || CREDENTIALS.contains(&name);
     let stuck = |name: &&str| !is_managed(name) && request.values(name).next().is_some();
@@ -85,7 +88,7 @@ pub fn allow(
         return Err(Code::UnsafeRequest
             .because(format!("Send no {} header: this proxy cannot remove it.", Shown(name))));
     }
-    if permit.target.is_some() && !permit.target_is_optional && !door.rewrites_uri {
+    if permit.target.is_some() && !permit.target_is_optional && !settings.rewrites_uri {
         return Err(Code::UnsafeRequest.because(
             "This proxy cannot remove access_token from the query. Leave it out, or send the token \
              as \"Authorization: Bearer\".",
@@ -97,7 +100,7 @@ pub fn allow(
         let unfit = |_| Code::InvalidRequest.because("A header cannot be passed on.");
         headers
             .insert(HeaderName::from_static(name), HeaderValue::from_bytes(value).map_err(unfit)?);
-        Ok(())
+        Ok::<_, Refusal>(())
     };
     for name in
         CREDENTIALS.into_iter().filter(|name| permit.remove.iter().all(|removed| removed != name))
@@ -110,7 +113,7 @@ pub fn allow(
     for (name, value) in permit.set.iter().chain(&permit.notice) {
         add(name, value.as_bytes())?;
     }
-    if door.rewrites_uri {
+    if settings.rewrites_uri {
         add("x-reana-authz-uri", permit.target.as_deref().unwrap_or(request.target).as_bytes())?;
     }
     Ok(headers)

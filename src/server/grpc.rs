@@ -19,35 +19,40 @@ use tonic_health::pb::health_server::{Health, HealthServer};
 use tonic_health::server::HealthReporter;
 use tower::ServiceExt;
 
+use super::Shared;
 use super::connections::{Connection, Listener, Phase};
 use super::ext_authz::{self, Service};
-use super::lanes::Lanes;
-use crate::app::App;
+use super::workers::Workers;
 
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A client that stalls in the middle of a frame cannot answer a ping, so these end it too.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub async fn serve(
     listener: TcpListener,
-    app: Arc<App>,
+    shared: Arc<Shared>,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
-    let (connections, lanes) = (TaskTracker::new(), Lanes::start()?);
+    let (connections, workers) = (TaskTracker::new(), Workers::start()?);
     let mut listener = Listener::new(listener);
     let accept = async {
         loop {
             let (stream, connection) = listener.accept().await;
-            let serving =
-                connect(stream.into_std(), connection, app.clone(), health.clone(), stop.clone());
-            lanes.spawn(connections.track_future(serving));
+            let serving = connect(
+                stream.into_std(),
+                connection,
+                shared.clone(),
+                health.clone(),
+                stop.clone(),
+            );
+            workers.spawn(connections.track_future(serving));
         }
     };
     tokio::select! {
         biased;
-        () = report_health(&app, reporter) => {}
+        () = report_health(&shared, reporter) => {}
         () = stop.cancelled() => {}
         () = accept => {}
     }
@@ -57,30 +62,30 @@ pub async fn serve(
     Ok(())
 }
 
-async fn report_health(app: &App, reporter: HealthReporter) {
+async fn report_health(shared: &Shared, reporter: HealthReporter) {
     let mut reported = None;
     loop {
-        let ready = app.waiting_for().is_empty();
+        let ready = shared.waiting_for().is_empty();
         if reported.replace(ready) != Some(ready) {
             let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
             for service in ["", Service::NAME] {
                 reporter.set_service_status(service, status).await;
             }
         }
-        app.readiness_may_have_changed().await;
+        shared.readiness_may_have_changed().await;
     }
 }
 
 async fn connect(
     stream: std::io::Result<std::net::TcpStream>,
     connection: Arc<Connection>,
-    app: Arc<App>,
+    shared: Arc<Shared>,
     health: HealthServer<impl Health>,
     stop: CancellationToken,
 ) {
     let Ok(stream) = stream.and_then(TcpStream::from_std) else { return };
     // A client whose CA is no longer trusted must not stay connected.
-    let mut certificates = app.certificates.subscribe();
+    let mut certificates = shared.certificates.subscribe();
     let mut leave = std::pin::pin!(async {
         tokio::select! {
             () = stop.cancelled() => {}
@@ -89,23 +94,23 @@ async fn connect(
                 return Duration::ZERO;
             },
         }
-        app.closing_patience()
+        shared.closing_timeout()
     });
     let acceptor =
-        app.engine().config.listen.tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
+        shared.settings().listen.tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
     let stream = match acceptor {
         None => Either::Left(stream),
         Some(acceptor) => tokio::select! {
             biased;
             _ = &mut leave => return,
-            shaken = timeout(HANDSHAKE_PATIENCE, acceptor.accept(stream)) => match shaken {
+            shaken = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)) => match shaken {
                 Ok(Ok(stream)) => Either::Right(stream),
                 Ok(Err(error)) => return tracing::warn!(%error, "a TLS handshake failed"),
                 Err(_) => return,
             },
         },
     };
-    converse(stream, connection.clone(), ext_authz::service(app.clone()), health, leave).await;
+    converse(stream, connection.clone(), ext_authz::service(shared.clone()), health, leave).await;
 }
 
 /// Answers calls until the client leaves, or until `leave` says how long it has left to do so.
@@ -133,11 +138,11 @@ async fn converse(
         .keep_alive_timeout(PING_TIMEOUT)
         .auto_date_header(false);
     let mut serving = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
-    let patience = tokio::select! {
+    let grace = tokio::select! {
         biased;
         _ = &mut serving => return,
-        patience = leave => patience,
+        grace = leave => grace,
     };
     serving.as_mut().graceful_shutdown();
-    let _ = timeout(patience, serving).await;
+    let _ = timeout(grace, serving).await;
 }

@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use super::Store;
 use super::tx::{Param, Tx};
-use crate::decision::{Code, Refusal};
-use crate::identity::{Account, Identity, ReanaToken, UserId};
-use crate::secret::Secret;
-use crate::text::fold_email;
+use crate::model::{Account, Identity, ReanaToken, UserId};
+use crate::util::secret::Secret;
+use crate::util::text::fold_email;
 
 #[derive(Clone)]
 pub enum Found {
@@ -16,19 +15,6 @@ pub enum Found {
     One(Arc<Account>),
     /// Our table and REANA's own columns name different users.
     Several,
-}
-
-impl Found {
-    pub fn account(self) -> Result<Option<Arc<Account>>, Refusal> {
-        match self {
-            Self::Nobody => Ok(None),
-            Self::One(account) => Ok(Some(account)),
-            Self::Several => Err(Code::IdentityConflict.because(
-                "Your identity is mapped to two accounts. Ask your REANA administrator to remove \
-                 one mapping.",
-            )),
-        }
-    }
 }
 
 /// What an account is looked up by.
@@ -132,7 +118,7 @@ impl Tx<'_> {
         let account =
             |(id, email, blocked, revoked_until): (UserId, String, Option<bool>, Option<i64>)| {
                 let blocked = blocked.unwrap_or(false);
-                (id, Account { id, blocked, revoked_until, ..Account::foreseen(email) })
+                (id, Account { blocked, revoked_until, ..Account::new(id, email) })
             };
         let mut accounts: HashMap<_, _> =
             self.rows(&sql, params).await?.into_iter().map(account).collect();

@@ -4,7 +4,7 @@ use chrono::NaiveDateTime;
 
 use super::Store;
 use super::tx::{Param, Tx};
-use crate::identity::{Identity, UserId};
+use crate::model::{Identity, UserId};
 
 pub struct Event<'a> {
     pub action: &'static str,

@@ -7,7 +7,7 @@ use anyhow::{Context, bail};
 use super::audit::Event;
 use super::tx::Tx;
 use super::{Mapping, Store};
-use crate::identity::{Account, Identity, UserId};
+use crate::model::{Account, Identity, UserId};
 
 /// Rows per statement, so that progress can be shown.
 const CHUNK: usize = 5_000;

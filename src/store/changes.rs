@@ -6,7 +6,7 @@ use chrono::NaiveDateTime;
 
 use super::tx::{Param, Tx};
 use super::{RevokedIds, Schema, Store};
-use crate::identity::UserId;
+use crate::model::UserId;
 
 /// Past this many changed users, everybody is looked up afresh.
 const MOST: usize = 10_000;

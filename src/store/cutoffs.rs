@@ -6,9 +6,9 @@ use serde::Serialize;
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{EndedLink, Store};
-use crate::identity::{Account, UserId};
-use crate::text::Shown;
-use crate::token::now;
+use crate::model::{Account, UserId};
+use crate::util::clock::now;
+use crate::util::text::Shown;
 
 #[derive(Serialize, sqlx::FromRow)]
 pub struct Block {

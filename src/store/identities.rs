@@ -7,8 +7,8 @@ use uuid::Uuid;
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
-use crate::identity::{Identity, Person, UserId};
-use crate::text::Shown;
+use crate::model::{Identity, Person, UserId};
+use crate::util::text::Shown;
 
 #[derive(Serialize, sqlx::FromRow)]
 pub struct Mapping {

@@ -9,15 +9,21 @@ use uuid::Uuid;
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
-use crate::config::{Config, UpstreamMode};
-use crate::decision::Auth;
-use crate::identity::{Identity, UserId};
+use crate::model::Auth;
+use crate::model::{Identity, UserId};
 use crate::reana::TokenCipher;
-use crate::secret::Secret;
-use crate::token::now;
+use crate::util::clock::now;
+use crate::util::secret::Secret;
 
 /// A user who used a token this recently still depends on it.
 const RECENT: i64 = 30 * 86_400;
+
+/// What the configuration needs of REANA's own tokens.
+#[derive(Clone, Copy, PartialEq)]
+pub struct TokenUse<'a> {
+    pub cipher: Option<&'a TokenCipher>,
+    pub bridge: bool,
+}
 
 #[derive(Default)]
 pub struct Use {
@@ -39,13 +45,13 @@ pub struct Census {
 impl Store {
     /// Checks that the database suits the `[legacy]` settings. Returns whether a token bore the
     /// key out; without any token there is no telling.
-    pub async fn check_legacy(&self, config: &Config) -> anyhow::Result<bool> {
+    pub async fn check_legacy(&self, tokens: TokenUse<'_>) -> anyhow::Result<bool> {
         let has_tokens = self.schema().tokens;
         ensure!(
-            has_tokens || config.upstream != UpstreamMode::LegacyToken,
+            has_tokens || !tokens.bridge,
             "this REANA has no table user_token, so it is 0.95 or later; set `upstream.mode = \"bearer\"`"
         );
-        let Some(cipher) = config.legacy.cipher.as_ref().filter(|_| has_tokens) else {
+        let Some(cipher) = tokens.cipher.filter(|_| has_tokens) else {
             return Ok(false);
         };
         let mut tx = self.read("inspect").await?;

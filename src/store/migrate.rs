@@ -9,7 +9,7 @@ use anyhow::Context;
 
 use super::Store;
 use super::tx::{Param, Tx};
-use crate::flights::lock;
+use crate::util::lock;
 
 /// A migration may have to wait for a lock, or to rewrite a large table.
 const TIMEOUT: Duration = Duration::from_secs(3600);

@@ -4,16 +4,33 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::Quota;
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
-use crate::config::Quota;
-use crate::identity::{Account, Identity, Newcomer, Person, UserId};
+use crate::model::{Account, Identity, Person, UserId};
+use crate::reana::TokenCipher;
 use crate::telemetry::METRICS;
+
+/// Somebody whose identity is mapped to no account.
+pub struct Newcomer {
+    pub identity: Identity,
+    pub person: Person,
+    /// For the audit record.
+    pub actor: String,
+    /// Absent if the issuer's users are only linked, not created.
+    pub create: Option<Quota>,
+    pub link_by_email: bool,
+    /// The issuers whose word on an address of this domain links nobody. An account that one of
+    /// them made may belong to somebody who only claimed the address.
+    pub untrusted_issuers: Vec<Arc<str>>,
+    /// Present if a new user needs one of REANA's own tokens.
+    pub cipher: Option<TokenCipher>,
+}
 
 /// What becomes of a newcomer.
 #[derive(Clone)]
-pub enum Prospect {
+pub enum Provisioning {
     /// Given an account just now, here or by another replica.
     Known(Found),
     Create,
@@ -21,23 +38,23 @@ pub enum Prospect {
     EmailTaken,
     /// Their link to an account has ended, and they would not notice a new, empty account.
     LinkRevoked,
-    Stranger,
+    NoAccount,
 }
 
 impl Store {
-    /// What [`Store::welcome`] would do.
-    pub async fn foresee(&self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+    /// What [`Store::provision`] would do.
+    pub async fn plan_provisioning(&self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
         let mut tx = self.read("foresee").await?;
-        let prospect = tx.prospect(newcomer).await?;
+        let provisioning = tx.provisioning(newcomer).await?;
         tx.commit().await?;
-        Ok(prospect)
+        Ok(provisioning)
     }
 
-    pub async fn welcome(&self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+    pub async fn provision(&self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
         let Newcomer { identity, person, actor, create, cipher, .. } = newcomer;
         let mut tx = self.write("provision").await?;
-        let (user, actor, created) = match (tx.prospect(newcomer).await?, create) {
-            (Prospect::Create, Some(quota)) => {
+        let (user, actor, created) = match (tx.provisioning(newcomer).await?, create) {
+            (Provisioning::Create, Some(quota)) => {
                 let user = tx.insert_user(person, actor).await?;
                 tx.insert_quotas(user, quota).await?;
                 if let Some(cipher) = cipher {
@@ -45,7 +62,7 @@ impl Store {
                 }
                 (user, actor.as_str(), 1)
             }
-            (Prospect::Link(account), _) => (account.id, "verified-email", 0),
+            (Provisioning::Link(account), _) => (account.id, "verified-email", 0),
             (settled, _) => return tx.commit().await.map(|()| settled),
         };
         tx.link(&[(user, identity)], actor).await?;
@@ -53,30 +70,30 @@ impl Store {
         let found = tx.find_one(identity).await?;
         tx.commit().await?;
         METRICS.users_provisioned.inc_by(created);
-        Ok(Prospect::Known(found))
+        Ok(Provisioning::Known(found))
     }
 }
 
 impl Tx<'_> {
-    async fn prospect(&mut self, newcomer: &Newcomer) -> anyhow::Result<Prospect> {
+    async fn provisioning(&mut self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
         self.learn_schema().await?;
         let found = self.find_one(&newcomer.identity).await?;
         if !matches!(found, Found::Nobody) {
-            return Ok(Prospect::Known(found));
+            return Ok(Provisioning::Known(found));
         }
         if self.had_link_revoked(&newcomer.identity).await? {
-            return Ok(Prospect::LinkRevoked);
+            return Ok(Provisioning::LinkRevoked);
         }
         Ok(match self.users_by_email(&newcomer.person.email).await?[..] {
-            [] if newcomer.create.is_some() => Prospect::Create,
-            [] => Prospect::Stranger,
+            [] if newcomer.create.is_some() => Provisioning::Create,
+            [] => Provisioning::NoAccount,
             [(user, _)] if newcomer.link_by_email && self.may_link(user, newcomer).await? => {
                 match self.accounts(vec![user]).await?.remove(&user) {
-                    Some(account) if !account.is_cut_off() => Prospect::Link(account.into()),
-                    _ => Prospect::EmailTaken,
+                    Some(account) if !account.is_cut_off() => Provisioning::Link(account.into()),
+                    _ => Provisioning::EmailTaken,
                 }
             }
-            _ => Prospect::EmailTaken,
+            _ => Provisioning::EmailTaken,
         })
     }
 

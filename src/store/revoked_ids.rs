@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{EndedLink, Store};
-use crate::token::now;
+use crate::util::clock::now;
 
 /// How long an id is kept, in seconds. A token does not say to us when it ends until it is used.
 const KEPT_FOR: i64 = 365 * 86_400;

@@ -4,7 +4,7 @@ use anyhow::ensure;
 
 use super::Store;
 use super::tx::Tx;
-use crate::flights::lock;
+use crate::util::lock;
 
 /// In an embedded store, all are false.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -3,9 +3,9 @@
 use super::audit::Event;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
-use crate::identity::{Identity, UserId};
-use crate::secret::Secret;
-use crate::token::now;
+use crate::model::{Identity, UserId};
+use crate::util::clock::now;
+use crate::util::secret::Secret;
 
 /// Whether the link `l` was proved with one of REANA's own tokens that REANA has since revoked.
 const REVOKED_IN_REANA: &str = "l.proof = 'legacy' AND l.proof_jti IN

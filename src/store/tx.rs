@@ -17,9 +17,9 @@ use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
 use super::Store;
-use crate::flights::lock;
-use crate::identity::UserId;
+use crate::model::UserId;
 use crate::telemetry::{METRICS, result_label};
+use crate::util::lock;
 
 /// The advisory lock that writers take: "reanauth" in ASCII.
 const WRITE_LOCK: i64 = 0x7265_616e_6175_7468;

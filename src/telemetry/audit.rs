@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::Outcome;
 use super::sink::Sink;
-use crate::identity::UserId;
+use crate::model::UserId;
 
 pub static AUDIT: Sink = Sink::new("audit");
 
@@ -42,25 +42,24 @@ struct Line<'a> {
 }
 
 pub fn write(outcome: &Outcome<'_>) {
-    let Outcome { request, seen, refusal, .. } = outcome;
-    let token = seen.token.as_deref();
+    let Outcome { request, denial, identity, .. } = outcome;
     let line = Line {
         time: Utc::now(),
         request_id: request.id(),
         verdict: outcome.verdict,
         reason: outcome.reason,
-        status: refusal.map(|refusal| refusal.code.status()),
-        message: refusal.map(|refusal| &*refusal.message),
+        status: denial.map(|(status, _)| status),
+        message: denial.map(|(_, message)| message),
         client: cut(request.client),
         method: cut(request.method),
         host: cut(request.host),
         path: loggable(request.path()),
         auth: outcome.auth,
-        user_id: seen.user_id,
-        issuer: token.map(|token| &*token.identity.issuer),
-        subject: token.map(|token| &*token.identity.subject),
-        actor: token.and_then(|token| token.actor()),
-        peer: seen.destination.as_deref(),
+        user_id: outcome.user_id,
+        issuer: identity.map(|identity| &*identity.issuer),
+        subject: identity.map(|identity| &*identity.subject),
+        actor: outcome.actor,
+        peer: outcome.destination,
         duration_us: outcome.took.as_micros() as u64,
     };
     AUDIT.line(|pending| {

@@ -5,7 +5,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use super::METRICS;
-use crate::flights::lock;
+use crate::util::lock;
 
 const CAPACITY: usize = 4 << 20;
 /// A pause after each write, so that under load one system call carries many lines.
@@ -65,9 +65,9 @@ impl Sink {
         }
     }
 
-    pub fn flush(&self, patience: Duration) {
+    pub fn flush(&self, timeout: Duration) {
         let busy = |state: &mut State| state.writing || !state.pending.is_empty();
-        drop(self.changed.wait_timeout_while(lock(&self.state), patience, busy));
+        drop(self.changed.wait_timeout_while(lock(&self.state), timeout, busy));
     }
 
     fn write_out(&self, mut lines: &[u8], out: &mut impl Write) {

@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock};
 
 use serde::Serialize;
 
-use crate::flights::lock;
+use crate::util::lock;
 
 static STEPS: OnceLock<Mutex<Vec<Step>>> = OnceLock::new();
 

@@ -13,8 +13,8 @@ use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
 
 use super::Outcome;
+use super::Tracing;
 use super::audit::{cut, loggable};
-use crate::config::Tracing;
 
 static TRACER: OnceLock<(SdkTracerProvider, SdkTracer)> = OnceLock::new();
 
@@ -33,9 +33,9 @@ pub fn start(settings: &Tracing) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn stop(patience: Duration) {
+pub fn stop(timeout: Duration) {
     if let Some((provider, _)) = TRACER.get() {
-        let _ = provider.shutdown_with_timeout(patience);
+        let _ = provider.shutdown_with_timeout(timeout);
     }
 }
 
@@ -59,11 +59,9 @@ pub fn write(outcome: &Outcome<'_>) {
             KeyValue::new("http.request.method", cut(request.method).to_owned()),
             KeyValue::new("url.path", loggable(request.path()).to_owned()),
         ]);
-        span.set_attributes(
-            outcome.seen.user_id.map(|id| KeyValue::new("user.id", id.to_string())),
-        );
+        span.set_attributes(outcome.user_id.map(|id| KeyValue::new("user.id", id.to_string())));
         // A refusal is the service working. Only a failure to decide is an error.
-        if outcome.refusal.is_some_and(|refusal| refusal.code.status() == 503) {
+        if matches!(outcome.denial, Some((503, _))) {
             span.set_status(Status::error(outcome.reason));
         }
     }

@@ -1,13 +1,10 @@
-//! What a token or a userinfo answer says about its holder.
-
-use std::fmt;
+//! Reads the attributes from a token or a userinfo answer.
 
 use serde_json::Value;
 
 use super::Claims;
 use super::claims::{is_true, items};
-use super::names::{List, memberships};
-use crate::config::IssuerConfig;
+use crate::model::{Attributes, List, memberships};
 
 /// Where to find each attribute. A list gathers the values at all its paths.
 #[derive(Clone, Debug)]
@@ -18,19 +15,6 @@ pub struct ClaimPaths {
     pub email: String,
     pub name: String,
     pub username: String,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Attributes {
-    pub groups: List,
-    pub roles: List,
-    pub scopes: List,
-    pub email: Option<Box<str>>,
-    pub email_verified: bool,
-    /// Whether there is an `email_verified` claim, true or false.
-    pub has_email_verified: bool,
-    pub name: Option<Box<str>>,
-    pub username: Option<Box<str>>,
 }
 
 impl Attributes {
@@ -51,50 +35,6 @@ impl Attributes {
             name: text(&paths.name).map(Box::from),
             username: text(&paths.username).map(Box::from),
         }
-    }
-
-    /// These attributes, with what they lack taken from userinfo.
-    pub fn completed_by(&self, userinfo: Self) -> Self {
-        let own = self.clone();
-        let (email, email_verified) = match userinfo.email {
-            Some(email) if !own.email_verified => (Some(email), userinfo.email_verified),
-            _ => (own.email, own.email_verified),
-        };
-        Self {
-            groups: union(&own.groups, userinfo.groups),
-            roles: own.roles.or(userinfo.roles),
-            scopes: own.scopes,
-            email,
-            email_verified,
-            has_email_verified: own.has_email_verified || userinfo.has_email_verified,
-            name: own.name.or(userinfo.name),
-            username: own.username.or(userinfo.username),
-        }
-    }
-
-    /// Whether the issuer says at all if the email is verified. Some never do.
-    pub fn email_verification_is_stated(&self) -> bool {
-        self.has_email_verified
-    }
-
-    pub fn trusted_email(&self, issuer: &IssuerConfig) -> Option<&str> {
-        self.email.as_deref().filter(|_| self.email_verified || issuer.trust_emails)
-    }
-
-    /// Roughly the memory that these take, in bytes.
-    pub fn weight(&self) -> usize {
-        let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten().flatten();
-        let texts = [&self.email, &self.name, &self.username].into_iter().flatten();
-        size_of::<Self>() + lists.chain(texts).map(|text| text.len() + 40).sum::<usize>()
-    }
-}
-
-impl fmt::Display for Attributes {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lists = [&self.scopes, &self.roles, &self.groups];
-        let [scopes, roles, groups] =
-            lists.map(|list| list.as_deref().unwrap_or_default().join(", "));
-        write!(f, "scopes [{scopes}], roles [{roles}], groups [{groups}]")
     }
 }
 
@@ -131,11 +71,6 @@ fn list(claims: &Claims, paths: &[String], expand: impl Fn(&str, &mut Vec<Box<st
 /// Whether `{"name": value}` gives the name. `{"admin": false}` does not.
 fn grants(value: &Value) -> bool {
     is_true(value) || value.as_array().is_some_and(|details| !details.is_empty())
-}
-
-fn union(own: &List, more: List) -> List {
-    let Some(more) = more else { return own.clone() };
-    Some(own.iter().flatten().chain(&more).cloned().collect())
 }
 
 #[cfg(test)]

@@ -3,10 +3,10 @@
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::config::IssuerConfig;
-use crate::decision::Refusal;
+use super::Error;
+use super::IssuerSettings;
 use crate::telemetry::steps;
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 /// The audiences that mean "every service", in the WLCG and SciTokens profiles.
 pub const WILDCARD_AUDIENCES: [&str; 2] = ["https://wlcg.cern.ch/jwt/v1/any", "ANY"];
@@ -38,7 +38,7 @@ impl Claims {
         self.0.contains_key(name)
     }
 
-    pub fn text(&self, name: &str) -> Result<Option<&str>, Refusal> {
+    pub fn text(&self, name: &str) -> Result<Option<&str>, Error> {
         self.typed(name, "a string", Value::as_str)
     }
 
@@ -50,11 +50,11 @@ impl Claims {
     }
 
     /// A time in whole seconds. Some issuers write it with a fraction or an exponent.
-    pub fn time(&self, name: &str) -> Result<Option<i64>, Refusal> {
+    pub fn time(&self, name: &str) -> Result<Option<i64>, Error> {
         self.typed(name, "a number", |value| value.as_f64().map(|time| time as i64))
     }
 
-    pub fn audiences(&self) -> Result<Option<Vec<&str>>, Refusal> {
+    pub fn audiences(&self) -> Result<Option<Vec<&str>>, Error> {
         self.typed("aud", "a string or a list of strings", |value| match value {
             Value::Array(items) => items.iter().map(Value::as_str).collect(),
             one => Some(vec![one.as_str()?]),
@@ -83,8 +83,8 @@ impl Claims {
         &self,
         (step, names): (&str, &[&str]),
         expected: impl FnOnce() -> String,
-        result: Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
+        result: Result<T, Error>,
+    ) -> Result<T, Error> {
         steps::note(step, result.is_ok(), || {
             let found = names.iter().filter_map(|name| Some(self.0.get(*name)?.to_string()));
             let found = Vec::from_iter(found).join(" and ");
@@ -98,12 +98,12 @@ impl Claims {
     }
 
     /// Checks `exp`, `nbf` and `iat`, and returns `exp`.
-    pub fn check_lifetime(&self, issuer: &IssuerConfig, now: i64) -> Result<i64, Refusal> {
+    pub fn check_lifetime(&self, issuer: &IssuerSettings, now: i64) -> Result<i64, Error> {
         let leeway = issuer.leeway.as_secs() as i64;
         let begun = [("claim nbf", "nbf"), ("claim iat", "iat")].map(|(step, name)| {
             let result = self.time(name).and_then(|time| match time {
                 Some(time) if time > now + leeway => {
-                    Err(Refusal::invalid_token(format!("its `{name}` lies in the future")))
+                    Err(Error::invalid(format!("its `{name}` lies in the future")))
                 }
                 _ => Ok(()),
             });
@@ -123,7 +123,7 @@ impl Claims {
         begun.into_iter().collect::<Result<(), _>>().and(expiry)
     }
 
-    pub fn check_audience(&self, issuer: &IssuerConfig) -> Result<(), Refusal> {
+    pub fn check_audience(&self, issuer: &IssuerSettings) -> Result<(), Error> {
         let accepts = |audience: &&str| {
             issuer.audiences.iter().any(|wanted| wanted == audience)
                 || issuer.allow_wildcard_audience && WILDCARD_AUDIENCES.contains(audience)
@@ -133,14 +133,14 @@ impl Claims {
             Some(found) if found.iter().any(accepts) => return Ok(()),
             found => found.unwrap_or_default().join(", "),
         };
-        Err(Refusal::invalid_token(format!(
+        Err(Error::invalid(format!(
             "its audience (`aud`) is [{}]; ask your provider for a token for [{}]",
             Shown(&found),
             issuer.audiences.join(", ")
         )))
     }
 
-    pub fn check_client(&self, issuer: &IssuerConfig) -> Result<(), Refusal> {
+    pub fn check_client(&self, issuer: &IssuerSettings) -> Result<(), Error> {
         let Some(allowed) = &issuer.clients else { return Ok(()) };
         let mut named = [self.text("client_id")?, self.text("azp")?];
         // Beside the standard claims, these two may mean something else.
@@ -151,7 +151,7 @@ impl Claims {
             return Err(missing("client_id"));
         }
         match named.into_iter().flatten().find(|name| allowed.iter().all(|known| known != name)) {
-            Some(other) => Err(Refusal::invalid_token(format!(
+            Some(other) => Err(Error::invalid(format!(
                 "it was issued to the client \"{}\", which may not call REANA",
                 Shown(other)
             ))),
@@ -164,8 +164,8 @@ impl Claims {
         name: &str,
         expected: &str,
         read: impl Fn(&'a Value) -> Option<T>,
-    ) -> Result<Option<T>, Refusal> {
-        let mistyped = || Refusal::invalid_token(format!("its `{name}` is not {expected}"));
+    ) -> Result<Option<T>, Error> {
+        let mistyped = || Error::invalid(format!("its `{name}` is not {expected}"));
         self.0.get(name).map(|value| read(value).ok_or_else(mistyped)).transpose()
     }
 }
@@ -184,9 +184,9 @@ pub fn is_true(flag: &Value) -> bool {
     }
 }
 
-pub fn check_expiry(expires_at: i64, issuer: &IssuerConfig, now: i64) -> Result<(), Refusal> {
+pub fn check_expiry(expires_at: i64, issuer: &IssuerSettings, now: i64) -> Result<(), Error> {
     if now - issuer.leeway.as_secs() as i64 >= expires_at {
-        return Err(Refusal::token_expired());
+        return Err(Error::Expired);
     }
     Ok(())
 }
@@ -195,6 +195,6 @@ fn dated(time: i64) -> String {
     format!("{time} ({})", chrono::DateTime::from_timestamp(time, 0).unwrap_or_default())
 }
 
-pub fn missing(name: &str) -> Refusal {
-    Refusal::invalid_token(format!("it has no `{name}` claim"))
+pub fn missing(name: &str) -> Error {
+    Error::invalid(format!("it has no `{name}` claim"))
 }

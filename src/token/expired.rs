@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::Error;
 use super::jwt::Jwt;
 use super::verified::Unconfirmed;
 use super::{VerifiedToken, Verifier, claims, profile};
-use crate::decision::Refusal;
-use crate::secret::Digest;
+use crate::util::secret::Digest;
 
 impl Verifier {
     /// Whose token this was. The result must let nobody in, and so is never cached. The issuer
@@ -16,15 +16,15 @@ impl Verifier {
         &self,
         raw: &str,
         client: &str,
-    ) -> Result<Arc<VerifiedToken>, Refusal> {
+    ) -> Result<Arc<VerifiedToken>, Error> {
         if self.forgeries.has_spent_allowance(client) {
-            return Err(Refusal::overloaded());
+            return Err(Error::Overloaded);
         }
         let mut jwt = Jwt::parse(raw)?;
         let issuer = self.issuer_of(&jwt.claims)?;
         let (config, keys) = (&issuer.config, &issuer.provider.keys);
         if config.is_peer() || !config.algorithms.contains(&jwt.algorithm) {
-            return Err(Refusal::token_expired());
+            return Err(Error::Expired);
         }
         profile::check_kind(jwt.media_type.as_deref(), &jwt.claims, config)?;
         // With `exp` set aside, the checks are the very ones that a live token gets.
@@ -40,7 +40,7 @@ impl Verifier {
             }
         };
         let mut token = unconfirmed.confirm(Digest::of(raw), Some(key)).value;
-        Arc::get_mut(&mut token).ok_or_else(Refusal::token_expired)?.expires_at = expires_at;
+        Arc::get_mut(&mut token).ok_or(Error::Expired)?.expires_at = expires_at;
         Ok(token)
     }
 }

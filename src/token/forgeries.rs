@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::flights::lock;
+use crate::util::lock;
 
 /// Clients share these, so that the memory is fixed however many there are.
 const SLOTS: usize = 1024;

@@ -5,9 +5,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use serde_json::Value;
 
 use super::jwt::Jwt;
-use super::{Attributes, KeySet, profile};
-use crate::federation::Original;
+use super::peer::Original;
+use super::{KeySet, profile};
 use crate::fuzz::CONFIG;
+use crate::model::Attributes;
 
 const NOW: i64 = 1_800_000_000;
 
@@ -18,7 +19,7 @@ pub fn claims(data: &[u8]) {
     let token = format!("{}.{}.", BASE64.encode(r#"{"alg":"ES256"}"#), BASE64.encode(data));
     let Ok(Jwt { claims, .. }) = Jwt::parse(&token) else { return };
     let plain: Value = serde_json::from_slice(data).expect("it was JSON a moment ago");
-    for issuer in &CONFIG.issuers {
+    for issuer in &CONFIG.decision.issuers {
         let attributes = Attributes::read(&claims, &issuer.claims);
         assert!(!attributes.email_verified || attributes.email.is_some());
         let passes = profile::check_kind(None, &claims, issuer)
@@ -40,7 +41,7 @@ pub fn claims(data: &[u8]) {
             assert!(plain["cnf"].is_null() && plain["events"].is_null());
         }
     }
-    for issuers in CONFIG.peers().filter_map(|peer| peer.incoming.vouches_for.as_ref()) {
+    for issuers in CONFIG.decision.peers().filter_map(|peer| peer.incoming.vouches_for.as_ref()) {
         assert!(
             Original::read(&claims, issuers).is_err() || plain["sub_id"]["iss"] == "https://a.test"
         );

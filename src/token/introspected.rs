@@ -4,10 +4,10 @@
 use serde_json::map::Entry;
 use serde_json::{Map, Value};
 
+use super::Error;
+use super::IssuerSettings;
 use super::claims::{is_true, items};
 use super::{Claims, Profile};
-use crate::config::IssuerConfig;
-use crate::decision::Refusal;
 
 const ACCESS_TOKEN_TYPES: [&str; 5] = [
     "bearer",
@@ -21,8 +21,8 @@ const ACCESS_TOKEN_TYPES: [&str; 5] = [
 pub fn claims(
     signed: Option<Claims>,
     mut answer: Claims,
-    issuer: &IssuerConfig,
-) -> Result<Claims, Refusal> {
+    issuer: &IssuerSettings,
+) -> Result<Claims, Error> {
     respell(&mut answer, signed.as_ref(), issuer);
     check(&answer, signed.as_ref(), issuer)?;
     let Some(mut claims) = signed else { return Ok(answer) };
@@ -50,9 +50,9 @@ pub fn claims(
     Ok(claims)
 }
 
-fn check(answer: &Claims, signed: Option<&Claims>, issuer: &IssuerConfig) -> Result<(), Refusal> {
+fn check(answer: &Claims, signed: Option<&Claims>, issuer: &IssuerSettings) -> Result<(), Error> {
     if !answer.0.get("active").is_some_and(is_true) {
-        return Err(Refusal::invalid_token("its issuer says that it is not active; log in again"));
+        return Err(Error::invalid("its issuer says that it is not active; log in again"));
     }
     let subjects = signed.map_or(Ok(None), |claims| claims.text("sub"))?.zip(answer.text("sub")?);
     // INDIGO IAM's answers have a last slash that its tokens may lack.
@@ -63,7 +63,7 @@ fn check(answer: &Claims, signed: Option<&Claims>, issuer: &IssuerConfig) -> Res
     if subjects.is_some_and(|(signed, answered)| signed != answered)
         || !answer.text("iss")?.is_none_or(is_ours)
     {
-        return Err(Refusal::invalid_token("its issuer names another `iss` or `sub` for it"));
+        return Err(Error::invalid("its issuer names another `iss` or `sub` for it"));
     }
     // Refresh tokens are active too. What tells them apart is this, or their lack of an audience.
     let is_access_token = match answer.text("token_type")?.map(str::to_ascii_lowercase) {
@@ -71,13 +71,13 @@ fn check(answer: &Claims, signed: Option<&Claims>, issuer: &IssuerConfig) -> Res
         None => signed.is_some() || answer.has("aud"),
     };
     if !is_access_token {
-        return Err(Refusal::invalid_token("its issuer does not call it a bearer access token"));
+        return Err(Error::invalid("its issuer does not call it a bearer access token"));
     }
     answer.client().map_or(Ok(()), |_| answer.check_client(issuer))
 }
 
 /// Gives the answer's members the types that a JWT's claims have.
-fn respell(answer: &mut Claims, signed: Option<&Claims>, issuer: &IssuerConfig) {
+fn respell(answer: &mut Claims, signed: Option<&Claims>, issuer: &IssuerSettings) {
     answer.0.retain(|name, value| value != "" && !(name == "aud" && items(value).is_empty()));
     answer.spell_as_text("sub");
     for name in ["exp", "iat", "nbf"] {
@@ -151,7 +151,7 @@ mod tests {
     fn merged(signed: Option<Value>, answer: Value) -> Option<Value> {
         let mut answer = read(answer);
         answer.0.entry("active").or_insert(true.into());
-        let mut all = claims(signed.map(read), answer, &CONFIG.issuers[0]).ok()?;
+        let mut all = claims(signed.map(read), answer, &CONFIG.decision.issuers[0]).ok()?;
         all.0.remove("active");
         Some(all.0.into())
     }

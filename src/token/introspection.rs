@@ -6,15 +6,16 @@ use std::time::Duration;
 use moka::sync::Cache;
 use tokio::task::spawn_blocking;
 
-use super::cache::{self, Kept};
+use super::Error;
+use super::IntrospectionSettings;
 use super::calls::Calls;
 use super::claims::is_true;
 use super::verified::Unconfirmed;
-use super::{Claims, Issuer, Tokens, VerifiedToken, introspected, now, profile};
-use crate::config::IntrospectionConfig;
-use crate::decision::Refusal;
-use crate::secret::{Digest, Secret};
+use super::{Claims, Issuer, Tokens, VerifiedToken, introspected, profile};
 use crate::telemetry::steps;
+use crate::util::cache::{self, Expiring};
+use crate::util::clock::now;
+use crate::util::secret::{Digest, Secret};
 
 const FAMILIAR_BYTES: u64 = 16 << 20;
 const REFUSALS_BYTES: u64 = 1 << 20;
@@ -23,13 +24,13 @@ const FAMILIAR_FOR: Duration = Duration::from_secs(3600);
 const PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Introspection {
-    config: IntrospectionConfig,
+    config: IntrospectionSettings,
     signed: Calls<Arc<VerifiedToken>>,
     /// Anyone can cause these, so they have a smaller budget of their own.
     opaque: Calls<Arc<VerifiedToken>>,
-    refusals: Cache<Digest, Kept<Refusal>>,
+    refusals: Cache<Digest, Expiring<Error>>,
     /// Opaque tokens that were active once. A flood of others does not hold up their next check.
-    familiar: Cache<Digest, Kept<()>>,
+    familiar: Cache<Digest, Expiring<()>>,
 }
 
 pub struct Question {
@@ -41,13 +42,15 @@ pub struct Question {
 }
 
 impl Introspection {
-    pub fn new(config: &IntrospectionConfig) -> Self {
+    pub fn new(config: &IntrospectionSettings) -> Self {
         Self {
             config: config.clone(),
             signed: Calls::per_second(200),
             opaque: Calls::per_second(50),
             familiar: cache::new(FAMILIAR_BYTES, |()| 0),
-            refusals: cache::new(REFUSALS_BYTES, |refusal| refusal.message.len()),
+            refusals: cache::new(REFUSALS_BYTES, |error| {
+                if let Error::Invalid(why) = error { why.len() } else { 0 }
+            }),
         }
     }
 
@@ -56,10 +59,10 @@ impl Introspection {
         &self,
         question: Question,
         tokens: &Tokens,
-    ) -> Result<Arc<VerifiedToken>, Refusal> {
+    ) -> Result<Arc<VerifiedToken>, Error> {
         let digest = question.digest;
-        if let Some(refusal) = self.refusals.get(&digest) {
-            return Err(refusal.value);
+        if let Some(error) = self.refusals.get(&digest) {
+            return Err(error.value);
         }
         let (opaque, familiar) = (question.signed.is_none(), self.familiar.clone());
         let calls =
@@ -71,14 +74,14 @@ impl Introspection {
                 Ok(kept) => {
                     tokens.insert(digest, kept.clone());
                     if opaque {
-                        familiar.insert(digest, Kept { value: (), lifetime: FAMILIAR_FOR });
+                        familiar.insert(digest, Expiring { value: (), lifetime: FAMILIAR_FOR });
                     }
                     Ok(kept.value)
                 }
-                Err(refusal) => {
-                    let lifetime = if refusal.code.status() == 503 { PAUSE } else { config.cache };
-                    refusals.insert(digest, Kept { value: refusal.clone(), lifetime });
-                    Err(refusal)
+                Err(error) => {
+                    let lifetime = if error.is_temporary() { PAUSE } else { config.cache };
+                    refusals.insert(digest, Expiring { value: error.clone(), lifetime });
+                    Err(error)
                 }
             }
         };
@@ -89,8 +92,8 @@ impl Introspection {
 impl Question {
     async fn answer(
         self,
-        settings: &IntrospectionConfig,
-    ) -> Result<Kept<Arc<VerifiedToken>>, Refusal> {
+        settings: &IntrospectionSettings,
+    ) -> Result<Expiring<Arc<VerifiedToken>>, Error> {
         let answer = self.issuer.provider.endpoints.introspect(settings, &self.token).await;
         steps::note(
             "introspection",
@@ -100,7 +103,7 @@ impl Question {
                 Err(error) => format!("{error:#}"),
             },
         );
-        let answer = answer.map_err(|_| Refusal::issuer_unavailable())?;
+        let answer = answer.map_err(|_| Error::IssuerUnavailable)?;
         let believed_until = now() + settings.cache.as_secs() as i64;
         let confirm = move || {
             let (config, (signed, key)) = (&self.issuer.config, self.signed.unzip());
@@ -110,6 +113,6 @@ impl Question {
             Ok(Unconfirmed::check(&self.issuer, &claims)?.confirm(self.digest, key))
         };
         // An answer can hold a megabyte of groups, and other requests share this thread.
-        spawn_blocking(confirm).await.map_err(|_| Refusal::issuer_unavailable())?
+        spawn_blocking(confirm).await.map_err(|_| Error::IssuerUnavailable)?
     }
 }

@@ -8,8 +8,8 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use super::Claims;
-use crate::decision::Refusal;
-use crate::text::Shown;
+use super::Error;
+use crate::util::text::Shown;
 
 /// Some issuers pad the parts of a token.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -75,14 +75,14 @@ struct Header {
 }
 
 impl<'a> Jwt<'a> {
-    pub fn parse(token: &'a str) -> Result<Self, Refusal> {
-        let malformed = || Refusal::invalid_token("it is not a signed JWT");
+    pub fn parse(token: &'a str) -> Result<Self, Error> {
+        let malformed = || Error::invalid("it is not a signed JWT");
         let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
         let (header, claims) = signed.split_once('.').ok_or_else(malformed)?;
         let header: Header = decode(header).ok_or_else(malformed)?;
         let claims = decode(claims).ok_or_else(malformed)?;
         let algorithm = algorithm_named(&header.alg).ok_or_else(|| {
-            Refusal::invalid_token(format!(
+            Error::invalid(format!(
                 "the algorithm \"{}\" is not accepted (a refresh token is no access token)",
                 Shown(&header.alg)
             ))
@@ -91,7 +91,7 @@ impl<'a> Jwt<'a> {
             return Err(malformed());
         }
         if header.crit.is_some() {
-            return Err(Refusal::invalid_token("it has critical header extensions"));
+            return Err(Error::invalid("it has critical header extensions"));
         }
         Ok(Self {
             algorithm,

@@ -8,13 +8,13 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Error;
 use super::KeySet;
 use super::jwt::Jwt;
 use super::key_set::Mismatch;
-use crate::decision::{Code, Refusal};
-use crate::flights::lock;
-use crate::secret::Digest;
 use crate::telemetry::steps;
+use crate::util::lock;
+use crate::util::secret::Digest;
 
 /// The least time between two fetches that tokens cause.
 const COOLDOWN: Duration = Duration::from_secs(10);
@@ -82,7 +82,7 @@ impl KeyCache {
     }
 
     /// Checks the signature, with one shared fetch if the keys may have changed.
-    pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<Digest, Refusal> {
+    pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<Digest, Error> {
         match self.check(jwt) {
             Ok(fingerprint) => Ok(fingerprint),
             Err(doubt) => self.settle(jwt, doubt).await,
@@ -96,7 +96,7 @@ impl KeyCache {
         fetched.keys.verify(jwt).map_err(|mismatch| Doubt { mismatch: Some(mismatch), attempts })
     }
 
-    pub async fn settle(&self, jwt: &Jwt<'_>, mut doubt: Doubt) -> Result<Digest, Refusal> {
+    pub async fn settle(&self, jwt: &Jwt<'_>, mut doubt: Doubt) -> Result<Digest, Error> {
         let mut attempts = self.shared.attempts.subscribe();
         // The fetch that is joined may have begun before the rotation, hence a second round.
         for _ in 0..2 {
@@ -104,7 +104,7 @@ impl KeyCache {
             if !self.shared.demand(jwt, bad_signature, doubt.attempts) {
                 break;
             }
-            let _waiting = self.waiters.try_acquire().map_err(|_| Refusal::issuer_unavailable())?;
+            let _waiting = self.waiters.try_acquire().map_err(|_| Error::IssuerUnavailable)?;
             let _ = attempts.wait_for(|&ended| ended > doubt.attempts).await;
             doubt = match self.check(jwt) {
                 Ok(fingerprint) => return Ok(fingerprint),
@@ -117,22 +117,20 @@ impl KeyCache {
         let fetched = self.current();
         let unusable = fetched.as_ref().and_then(|fetched| fetched.keys.why_unusable(jwt));
         if let (Some(Mismatch::UnknownKey), Some(why)) = (doubt.mismatch, unusable) {
-            return Err(Refusal::invalid_token(format!("its issuer's key is not usable: {why}")));
+            return Err(Error::invalid(format!("its issuer's key is not usable: {why}")));
         }
         Err(match doubt.mismatch {
-            Some(Mismatch::BadSignature) => Refusal::invalid_token("its signature is wrong"),
+            Some(Mismatch::BadSignature) => Error::invalid("its signature is wrong"),
             Some(Mismatch::UnknownKey) if self.would_have_seen(jwt) => {
-                Refusal::invalid_token("its signature is by no key that its issuer publishes")
+                Error::invalid("its signature is by no key that its issuer publishes")
             }
-            Some(Mismatch::UnknownKey) => Code::IssuerUnavailable.because(
-                "The key that signed your token is not known yet. Try again in 10 seconds.",
-            ),
-            None => Refusal::issuer_unavailable(),
+            Some(Mismatch::UnknownKey) => Error::KeyNotFetchedYet,
+            None => Error::IssuerUnavailable,
         })
     }
 
     /// Notes for `explain` how the signature check went, and passes its result on.
-    pub fn noted<T>(&self, jwt: &Jwt<'_>, result: Result<T, Refusal>) -> Result<T, Refusal> {
+    pub fn noted<T>(&self, jwt: &Jwt<'_>, result: Result<T, Error>) -> Result<T, Error> {
         steps::note("key", result.is_ok(), || {
             let published =
                 self.current().map(|fetched| fetched.keys.ids().join(", ")).unwrap_or_default();
@@ -224,7 +222,7 @@ impl Shared {
     {
         let mut backoff = Duration::ZERO;
         loop {
-            let began = super::now();
+            let began = crate::util::clock::now();
             let error = match fetch().await {
                 Ok(keys) => {
                     // An issuer that withdraws every key is obeyed, and counts as unwell.

@@ -5,9 +5,9 @@ use serde_json::Value;
 
 use super::jwt::{Jwt, key_id};
 use super::public_key::PublicKey;
-use crate::secret::Digest;
 use crate::telemetry::METRICS;
-use crate::text::Shown;
+use crate::util::secret::Digest;
+use crate::util::text::Shown;
 
 /// The most keys that one token is tried against, when it names none.
 const TRIES: usize = 8;

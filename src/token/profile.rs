@@ -1,11 +1,11 @@
 //! What differs between providers: where claims are, and how to tell an access token.
 
+use super::Error;
+use super::IssuerSettings;
 use super::claims::missing;
+use super::peer;
 use super::{ClaimPaths, Claims};
-use crate::config::IssuerConfig;
-use crate::decision::Refusal;
-use crate::federation;
-use crate::text::Shown;
+use crate::util::text::Shown;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Profile {
@@ -63,19 +63,14 @@ impl Profile {
 pub fn check_kind(
     media_type: Option<&str>,
     claims: &Claims,
-    issuer: &IssuerConfig,
-) -> Result<(), Refusal> {
-    let other =
-        |kind: &str| Err(Refusal::invalid_token(format!("it is {kind}; send an access token")));
+    issuer: &IssuerSettings,
+) -> Result<(), Error> {
+    let other = |kind: &str| Err(Error::invalid(format!("it is {kind}; send an access token")));
     let media_type = media_type.unwrap_or("jwt").to_lowercase();
     let media_type = media_type.trim_start_matches("application/");
     if issuer.is_peer() {
-        let genuine = media_type == federation::MEDIA_TYPE;
-        return if genuine {
-            Ok(())
-        } else {
-            Err(Refusal::invalid_token("it is not a peer token"))
-        };
+        let genuine = media_type == peer::MEDIA_TYPE;
+        return if genuine { Ok(()) } else { Err(Error::invalid("it is not a peer token")) };
     }
     let kind = claims.text("typ")?;
     if claims.has("cnf") {
@@ -102,7 +97,7 @@ pub fn check_kind(
     if !issuer.allow_id_token_claims
         && let Some(sign) = sign_of_id_token(claims, issuer, marked_as_access)?
     {
-        return Err(Refusal::invalid_token(format!(
+        return Err(Error::invalid(format!(
             "it is an ID token, to judge by {sign}; send an access token. If this is one, your \
              REANA administrator can set `allow_id_token_claims`"
         )));
@@ -112,7 +107,7 @@ pub fn check_kind(
         Profile::Keycloak | Profile::Cern if kind.is_none() => Err(missing("typ")),
         Profile::Wlcg if !claims.has("wlcg.ver") => Err(missing("wlcg.ver")),
         Profile::Wlcg | Profile::Indigo => match claims.text("wlcg.ver")? {
-            Some(version) if version.split('.').next() != Some("1") => Err(Refusal::invalid_token(
+            Some(version) if version.split('.').next() != Some("1") => Err(Error::invalid(
                 format!("version {} of the WLCG profile (`wlcg.ver`) is unknown", Shown(version)),
             )),
             _ => Ok(()),
@@ -123,9 +118,9 @@ pub fn check_kind(
 
 fn sign_of_id_token(
     claims: &Claims,
-    issuer: &IssuerConfig,
+    issuer: &IssuerSettings,
     marked_as_access: bool,
-) -> Result<Option<String>, Refusal> {
+) -> Result<Option<String>, Error> {
     let signs: &[&str] = if marked_as_access {
         &["at_hash", "c_hash"]
     } else {
@@ -146,10 +141,10 @@ fn sign_of_id_token(
     Ok((for_client && !marked_as_access).then(|| "its `aud`, which names a client".into()))
 }
 
-pub fn subject<'a>(claims: &'a Claims, issuer: &IssuerConfig) -> Result<&'a str, Refusal> {
+pub fn subject<'a>(claims: &'a Claims, issuer: &IssuerSettings) -> Result<&'a str, Error> {
     claims.text("sub")?.ok_or_else(|| {
         if issuer.profile.is_keycloak() || claims.has("typ") {
-            Refusal::invalid_token(
+            Error::invalid(
                 "it has no `sub` claim. In Keycloak, add the client scope \"basic\" to the \
                  client, then log in again",
             )

@@ -13,12 +13,12 @@ use tokio::time::Instant;
 
 use super::key_cache::KeyCache;
 use super::{Claims, KeySet};
-use crate::config::{IntrospectionConfig, KeySource, ProviderConfig};
-use crate::http::{Client, Reply, SafeUrl};
+use super::{IntrospectionSettings, KeySource, ProviderSettings};
 use crate::oauth;
-use crate::secret::Secret;
+use crate::oauth::http::{Client, Reply, SafeUrl};
 use crate::telemetry::{METRICS, result_label};
-use crate::text::{self, SMALL_FILE_MIB, Shown};
+use crate::util::secret::Secret;
+use crate::util::text::{self, SMALL_FILE_MIB, Shown};
 
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(3600);
 
@@ -31,7 +31,7 @@ pub struct Provider {
 
 pub struct Endpoints {
     pub name: String,
-    pub config: ProviderConfig,
+    pub config: ProviderSettings,
     client: Client,
     discovered: ArcSwapOption<Discovery>,
     /// When a client last made us fetch the document. Locked while that goes on.
@@ -47,7 +47,7 @@ pub struct Discovery {
 
 impl Provider {
     /// Starts to fetch the keys in the background.
-    pub fn start(name: &str, config: &ProviderConfig) -> anyhow::Result<Self> {
+    pub fn start(name: &str, config: &ProviderSettings) -> anyhow::Result<Self> {
         let endpoints = Arc::new(Endpoints::new(name, config)?);
         let source = endpoints.clone();
         let keys = KeyCache::start(config.keys_refresh, config.keys_max_stale, move || {
@@ -59,7 +59,7 @@ impl Provider {
 }
 
 impl Endpoints {
-    pub fn new(name: &str, config: &ProviderConfig) -> anyhow::Result<Self> {
+    pub fn new(name: &str, config: &ProviderSettings) -> anyhow::Result<Self> {
         let client = Client::new(config.ca_pem.as_deref())?;
         Ok(Self {
             name: name.into(),
@@ -70,7 +70,7 @@ impl Endpoints {
         })
     }
 
-    /// The userinfo answer, which may be a refusal of the token. `None` if there is no such
+    /// The userinfo answer, which may be a error of the token. `None` if there is no such
     /// endpoint.
     pub async fn userinfo(&self, token: &str) -> anyhow::Result<Option<Reply>> {
         let url = match (&self.config.userinfo_url, &*self.discovered.load()) {
@@ -94,7 +94,7 @@ impl Endpoints {
 
     pub async fn introspect(
         self: &Arc<Self>,
-        settings: &IntrospectionConfig,
+        settings: &IntrospectionSettings,
         token: &Secret,
     ) -> anyhow::Result<Claims> {
         let call = async {

@@ -11,8 +11,8 @@ use serde_json::Value;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
 use super::jwt::{algorithm_named, key_id};
-use crate::secret::Digest;
-use crate::text::Shown;
+use crate::util::secret::Digest;
+use crate::util::text::Shown;
 
 type Scheme = (Algorithm, &'static dyn VerificationAlgorithm);
 

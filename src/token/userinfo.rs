@@ -8,12 +8,14 @@ use reqwest::StatusCode;
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
+use super::Error;
 use super::jwt::Jwt;
-use super::{Attributes, Claims, Profile, VerifiedToken, cache};
-use crate::decision::Refusal;
-use crate::http::Reply;
-use crate::secret::{Digest, Secret};
+use super::{Claims, Profile, VerifiedToken};
+use crate::model::Attributes;
+use crate::oauth::http::Reply;
 use crate::telemetry::METRICS;
+use crate::util::cache;
+use crate::util::secret::{Digest, Secret};
 
 /// An answer is kept for as long as claims in the token would count, but no longer than this.
 const LIFETIME: Duration = Duration::from_secs(3600);
@@ -22,10 +24,10 @@ const PAUSE: Duration = Duration::from_secs(2);
 /// Likewise for a token that userinfo refuses.
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(30);
 
-type Answer = Result<Arc<Attributes>, Refusal>;
+type Answer = Result<Arc<Attributes>, Error>;
 
 pub struct Userinfo {
-    pub answers: Cache<Digest, cache::Kept<Answer>>,
+    pub answers: Cache<Digest, cache::Expiring<Answer>>,
 }
 
 impl Userinfo {
@@ -46,10 +48,10 @@ impl Userinfo {
             let (value, lifetime) = match ask(&owned, &raw).await {
                 Ok(Some(all)) => (Ok(Arc::new(all)), owned.remaining().min(LIFETIME)),
                 Ok(None) => (Ok(owned.attributes.clone()), REFUSAL_LIFETIME),
-                Err(refusal) if refusal.code.status() == 401 => (Err(refusal), REFUSAL_LIFETIME),
-                Err(refusal) => (Err(refusal), PAUSE),
+                Err(error) if !error.is_temporary() => (Err(error), REFUSAL_LIFETIME),
+                Err(error) => (Err(error), PAUSE),
             };
-            answers.insert(owned.digest, cache::Kept { value: value.clone(), lifetime });
+            answers.insert(owned.digest, cache::Expiring { value: value.clone(), lifetime });
             value
         };
         token.issuer.userinfo_calls.once(token.digest, call).await
@@ -57,13 +59,13 @@ impl Userinfo {
 }
 
 /// The completed attributes, or `None` if userinfo has nothing to say of this token.
-async fn ask(token: &Arc<VerifiedToken>, raw: &Secret) -> Result<Option<Attributes>, Refusal> {
+async fn ask(token: &Arc<VerifiedToken>, raw: &Secret) -> Result<Option<Attributes>, Error> {
     let provider = &token.issuer.provider;
     let reply = provider.endpoints.userinfo(raw.expose()).await.map_err(unavailable)?;
     let Some(reply) = reply else { return Ok(None) };
     // Userinfo knows no programs, and logging in again would not help one.
     if reply.status == StatusCode::UNAUTHORIZED && !token.is_service_account {
-        return Err(Refusal::invalid_token(
+        return Err(Error::invalid(
             "its issuer's userinfo endpoint does not accept it; log in again",
         ));
     }
@@ -79,7 +81,7 @@ async fn ask(token: &Arc<VerifiedToken>, raw: &Secret) -> Result<Option<Attribut
     spawn_blocking(read).await.map_err(unavailable)?
 }
 
-async fn signed_claims(token: &VerifiedToken, reply: &Reply) -> Result<Claims, Refusal> {
+async fn signed_claims(token: &VerifiedToken, reply: &Reply) -> Result<Claims, Error> {
     let text = String::from_utf8_lossy(&reply.body);
     let signed = Jwt::parse(text.trim()).map_err(unavailable)?;
     token.issuer.provider.keys.verify(&signed).await.map_err(unavailable)?;
@@ -101,6 +103,6 @@ fn completed(token: &VerifiedToken, mut claims: Claims) -> Option<Attributes> {
     Some(token.attributes.completed_by(more))
 }
 
-fn unavailable<E>(_: E) -> Refusal {
-    Refusal::issuer_unavailable()
+fn unavailable<E>(_: E) -> Error {
+    Error::IssuerUnavailable
 }

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cache::Kept;
+use super::Error;
+use super::IssuerSettings;
 use super::claims::CLIENT_CLAIMS;
-use super::{Attributes, Claims, Issuer, Profile, now, profile};
-use crate::config::IssuerConfig;
-use crate::decision::Refusal;
-use crate::federation::Original;
-use crate::identity::{Identity, Shortcut};
-use crate::secret::Digest;
+use super::peer::Original;
+use super::{Claims, Issuer, Profile, profile};
+use crate::model::Attributes;
+use crate::model::{AccountHint, Identity};
+use crate::util::cache::Expiring;
+use crate::util::clock::now;
+use crate::util::secret::Digest;
 
 /// The longest that a verified token stays in the cache.
 const LONGEST_STAY: Duration = Duration::from_secs(86_400);
@@ -27,7 +29,7 @@ pub struct VerifiedToken {
     pub expires_at: i64,
     /// The OAuth client that it was issued to. A peer token has none.
     pub client: Option<Box<str>>,
-    pub account: Shortcut,
+    pub account: AccountHint,
     pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
     pub(super) key: Option<Digest>,
@@ -42,7 +44,7 @@ pub struct Unconfirmed<'a> {
 }
 
 impl<'a> Unconfirmed<'a> {
-    pub(super) fn check(issuer: &'a Arc<Issuer>, claims: &'a Claims) -> Result<Self, Refusal> {
+    pub(super) fn check(issuer: &'a Arc<Issuer>, claims: &'a Claims) -> Result<Self, Error> {
         let config = &issuer.config;
         let one_of = |values: &[String]| format!("one of {values:?}");
         let clients = || config.clients.as_deref().map_or("anything".into(), one_of);
@@ -65,7 +67,11 @@ impl<'a> Unconfirmed<'a> {
     }
 
     /// To be called once the signature or the issuer itself has borne the claims out.
-    pub(super) fn confirm(&self, digest: Digest, key: Option<Digest>) -> Kept<Arc<VerifiedToken>> {
+    pub(super) fn confirm(
+        &self,
+        digest: Digest,
+        key: Option<Digest>,
+    ) -> Expiring<Arc<VerifiedToken>> {
         let config = &self.issuer.config;
         let mut attributes = Attributes::read(self.claims, &config.claims);
         if config.profile == Profile::Wlcg {
@@ -81,22 +87,22 @@ impl<'a> Unconfirmed<'a> {
             issued_at: self.original.issued_at,
             expires_at: self.expires_at,
             client: self.claims.client().filter(|_| !config.is_peer()).map(Box::from),
-            account: Shortcut::default(),
+            account: AccountHint::default(),
             digest,
             key,
         };
         let stay = config.introspection.as_ref().map_or(LONGEST_STAY, |settings| settings.cache);
-        Kept { lifetime: token.remaining().min(stay), value: Arc::new(token) }
+        Expiring { lifetime: token.remaining().min(stay), value: Arc::new(token) }
     }
 }
 
-fn original(config: &IssuerConfig, claims: &Claims) -> Result<Original, Refusal> {
+fn original(config: &IssuerSettings, claims: &Claims) -> Result<Original, Error> {
     if let Some(issuers) = &config.vouches_for {
         return Original::read(claims, issuers);
     }
     let subject = profile::subject(claims, config)?;
     Ok(Original {
-        identity: Identity::new(config.issuer.clone(), subject).map_err(Refusal::invalid_token)?,
+        identity: Identity::new(config.issuer.clone(), subject).map_err(Error::invalid)?,
         token_id: claims.text("jti")?.map(String::from),
         issued_at: claims.time("iat")?,
         is_service_account: profile::is_service_account(claims, subject),
@@ -110,7 +116,7 @@ impl VerifiedToken {
     }
 
     /// Who to record as having made a change by way of this token.
-    pub fn signature(&self, way: &str) -> String {
+    pub fn audit_actor(&self, way: &str) -> String {
         self.actor().map_or(way.into(), |peer| format!("{way} via {peer}"))
     }
 

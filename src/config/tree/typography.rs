@@ -1,6 +1,6 @@
 //! Undoes what word processors, chats and web pages do to TOML that is copied from them.
 
-use crate::text;
+use crate::util::text;
 
 const DOUBLE: [char; 5] = ['"', '“', '”', '„', '‟'];
 const SINGLE: [char; 5] = ['\'', '‘', '’', '‚', '‛'];

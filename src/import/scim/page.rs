@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use serde_json::value::RawValue;
 
 use crate::import::{Listed, truth};
-use crate::text::{self, Shown};
+use crate::util::text::{self, Shown};
 
 const CORE_SCHEMA: &str = "urn:ietf:params:scim:schemas:core:2.0:user:";
 

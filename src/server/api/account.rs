@@ -6,26 +6,22 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Call;
-use crate::decision::{Code, Effects, Refusal};
-use crate::identity::SPREADING_TIME;
-use crate::secret::Secret;
+use crate::accounts::PROPAGATION_TIME;
+use crate::decision::{self, Code, Context, Refusal};
+use crate::model::{Identity, Mode};
+use crate::util::secret::Secret;
 
 pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
     let request = call.request();
-    let mut case = call.engine.case(&request);
     // Someone who is about to link an old account must not be given a new one first.
-    if call.parameter("provision").is_some_and(|value| value == "false") {
-        case.effects = Effects::Forbidden;
-    }
-    let caller = async {
-        let token = case.required_credential(&request)?;
-        case.caller(&token, &[]).await
-    }
-    .await;
-    let caller = call.record(&case, &request, "whoami", caller)?;
-    let user = Some(caller.account.id).filter(|_| !case.seen.pending);
+    let only_look = call.parameter("provision").is_some_and(|value| value == "false");
+    let mut cx =
+        Context::new(&call.engine, &request, if only_look { Mode::DryRun } else { Mode::Live });
+    let caller = decision::authenticate(&mut cx, &request).await;
+    let caller = call.record(&cx, &request, "whoami", caller)?;
+    let user = caller.user.known().map(|account| account.id);
     let mappings = match user {
-        Some(user) => case.ask_store(call.engine.directory.mappings(user)).await?,
+        Some(user) => cx.ask_store(call.engine.accounts.mappings(user)).await?,
         None => Vec::new(),
     };
     let identities = mappings.iter().map(|m| json!({ "issuer": m.issuer, "subject": m.subject }));
@@ -44,7 +40,7 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
     Ok(json!({
         "user_id": user,
         "pending": user.is_none(),
-        "email": caller.account.email,
+        "email": caller.user.email(),
         "name": attributes.name,
         "auth": caller.auth.name(),
         "actor": token.and_then(|token| token.actor()),
@@ -66,17 +62,17 @@ pub async fn unlink(call: Arc<Call>) -> Result<Value, Refusal> {
         subject: String,
     }
     let request = call.request();
-    let mut case = call.engine.case(&request);
+    let mut cx = Context::new(&call.engine, &request, Mode::DryRun);
     let removed = async {
-        let token = case.required_credential(&request)?;
         let named = serde_json::from_slice::<Named>(&call.body).map_err(|_| {
             Code::InvalidRequest.because(r#"Send the JSON {"issuer": "...", "subject": "..."}."#)
         })?;
-        case.unlink(&token, &named.issuer, &named.subject).await
+        let identity = Identity { issuer: named.issuer.into(), subject: named.subject.into() };
+        decision::unlink(&mut cx, &request, &identity).await
     }
     .await;
-    call.record(&case, &request, "unlink", removed)?;
-    tokio::time::sleep(SPREADING_TIME).await;
+    call.record(&cx, &request, "unlink", removed)?;
+    tokio::time::sleep(PROPAGATION_TIME).await;
     Ok(json!({ "removed": true }))
 }
 
@@ -86,22 +82,18 @@ pub async fn link(call: Arc<Call>) -> Result<Value, Refusal> {
         account_token: Secret,
     }
     let request = call.request();
-    let mut case = call.engine.case(&request);
-    let link = async {
-        let token = case.required_credential(&request)?;
-        let proof = serde_json::from_slice::<Proof>(&call.body).ok();
-        let proof = proof.as_ref().map(|proof| proof.account_token.expose().trim());
-        let proof = proof.filter(|proof| !proof.is_empty()).ok_or_else(|| {
-            Code::InvalidRequest
-                .because(r#"Send the JSON {"account_token": "a token of the account"}."#)
-        })?;
-        case.link(&token, proof).await
-    }
-    .await;
-    let link = call.record(&case, &request, "link", link)?;
+    let mut cx = Context::new(&call.engine, &request, Mode::Live);
+    let proof = serde_json::from_slice::<Proof>(&call.body).ok();
+    let proof = proof.as_ref().map(|proof| proof.account_token.expose().trim());
+    let proof = proof.filter(|proof| !proof.is_empty()).ok_or_else(|| {
+        Code::InvalidRequest
+            .because(r#"Send the JSON {"account_token": "a token of the account"}."#)
+    });
+    let link = decision::link(&mut cx, &request, proof).await;
+    let link = call.record(&cx, &request, "link", link)?;
     if link.is_new {
         // The caller's next request may go to a replica that remembers them as unknown.
-        tokio::time::sleep(SPREADING_TIME).await;
+        tokio::time::sleep(PROPAGATION_TIME).await;
     }
     Ok(json!({
         "user_id": link.account.id,

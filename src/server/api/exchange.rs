@@ -6,10 +6,10 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::Call;
-use crate::config::Federation;
-use crate::decision::{Code, Refusal};
-use crate::federation::{ACCESS_TOKEN, TOKEN_EXCHANGE};
-use crate::token::now;
+use crate::decision::{self, Code, Context, Refusal};
+use crate::federation::Federation;
+use crate::model::Mode;
+use crate::oauth::{ACCESS_TOKEN, TOKEN_EXCHANGE};
 
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
 
@@ -57,23 +57,23 @@ pub async fn token(call: Arc<Call>) -> Result<Value, Refusal> {
         return Err(invalid("The actor is always this instance; send no actor_token.".into()));
     }
     let peer = get("resource").map_or_else(|| need("audience"), Ok)?;
-    let named = |name| call.engine.config.federation.as_ref()?.peer(name).map(|peer| peer.name());
+    let named = |name| call.engine.settings.federation.as_ref()?.peer(name).map(|peer| peer.name());
     if get("audience").is_some_and(|audience| named(audience) != named(peer)) {
         return Err(
             Code::UnknownPeer.because("The audience and the resource name different peers.")
         );
     }
-    let subject_token = crate::decision::within_limit(need("subject_token")?)?;
+    let subject_token = decision::within_limit(need("subject_token")?)?;
 
     let request = call.request();
-    let mut case = call.engine.case(&request);
-    let minted = case.peer_token(subject_token, peer, &[], get("scope")).await;
-    let minted = call.record(&case, &request, "exchange", minted)?;
+    let mut cx = Context::new(&call.engine, &request, Mode::Live);
+    let minted = decision::exchange(&mut cx, subject_token, peer, get("scope")).await;
+    let minted = call.record(&cx, &request, "exchange", minted)?;
     Ok(json!({
         "access_token": minted.token.expose(),
         "issued_token_type": issued_type,
         "token_type": "Bearer",
-        "expires_in": minted.expires_at - now(),
+        "expires_in": minted.expires_at - call.engine.clock.now(),
         "scope": minted.scope,
     }))
 }
@@ -89,6 +89,6 @@ pub fn oauth_error(refusal: &Refusal) -> (u16, &'static str) {
 }
 
 fn federation(call: &Call) -> Result<&Federation, Refusal> {
-    let federation = call.engine.config.federation.as_ref();
+    let federation = call.engine.settings.federation.as_ref();
     federation.ok_or_else(|| Code::NotFound.because("This REANA has no [federation] settings."))
 }

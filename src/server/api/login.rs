@@ -9,8 +9,8 @@ use serde_json::{Map, Value, json};
 use tokio::time::{Instant, timeout_at};
 
 use super::Call;
-use crate::app::App;
 use crate::decision::{Code, Engine, Refusal};
+use crate::server::Shared;
 use crate::token::{Discovery, Issuer};
 
 /// What is passed on of the issuer's own document.
@@ -41,7 +41,7 @@ pub async fn discovery(call: Arc<Call>) -> Result<Value, Refusal> {
             "This REANA offers no such login. Its administrator sets `cli_client_id` on an issuer.",
         )
     })?;
-    let found = discovered(issuer, Instant::now() + call.engine.config.timeout).await;
+    let found = discovered(issuer, Instant::now() + call.engine.settings.timeout).await;
     let found = found.ok_or_else(Refusal::issuer_unavailable)?;
     let is_safe = |name: &&str| {
         !name.ends_with("_endpoint") && *name != "jwks_uri" || found.url(name).is_ok()
@@ -77,8 +77,8 @@ pub async fn issuers(call: Arc<Call>) -> Result<Value, Refusal> {
     Ok(json!({ "issuers": issuers }))
 }
 
-pub async fn page(State(app): State<Arc<App>>) -> impl IntoResponse {
-    let engine = app.engine();
+pub async fn page(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
+    let engine = shared.engine();
     let found = all_discovered(&engine).await.into_iter().filter_map(|(_, found)| found);
     let origins = found.filter_map(|found| Some(found.url("token_endpoint").ok()?.origin()));
     let origins = origins.filter(|origin| !origin.contains([';', ',', '\'', '*']));
@@ -96,7 +96,7 @@ fn offered(engine: &Engine) -> impl Iterator<Item = &Issuer> {
 }
 
 async fn all_discovered(engine: &Engine) -> Vec<(&Issuer, Option<Arc<Discovery>>)> {
-    let (mut all, deadline) = (Vec::new(), Instant::now() + engine.config.timeout);
+    let (mut all, deadline) = (Vec::new(), Instant::now() + engine.settings.timeout);
     for issuer in offered(engine).collect::<Vec<_>>() {
         all.push((issuer, discovered(issuer, deadline).await));
     }

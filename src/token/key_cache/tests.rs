@@ -43,7 +43,10 @@ async fn status(cache: &KeyCache, kid: &str, seed: u8) -> u16 {
     let parts = [json!({ "alg": "EdDSA", "kid": kid }), json!({})];
     let signed = parts.map(|part| BASE64.encode(part.to_string())).join(".");
     let token = format!("{signed}.{}", BASE64.encode(pair(seed).sign(signed.as_bytes())));
-    cache.verify(&Jwt::parse(&token).unwrap()).await.map_or_else(|r| r.code.status(), |_| 200)
+    cache
+        .verify(&Jwt::parse(&token).unwrap())
+        .await
+        .map_or_else(|r| r.is_temporary().then_some(503).unwrap_or(401), |_| 200)
 }
 
 #[tokio::test(start_paused = true)]

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, mpsc, oneshot};
 
-use crate::decision::Refusal;
+use super::Error;
 
 const QUEUE: usize = 4096;
 const BATCH: usize = 512;
 const PACE: Duration = Duration::from_millis(10);
 
-type Waiter<V> = oneshot::Sender<Result<V, Refusal>>;
+type Waiter<V> = oneshot::Sender<Result<V, Error>>;
 
 pub struct Lookups<K, V> {
     sender: mpsc::Sender<(K, Waiter<V>)>,
@@ -28,16 +28,16 @@ impl<K: Clone + Eq + Hash, V: Clone> Lookups<K, V> {
         Self { sender, receiver: Mutex::new(receiver) }
     }
 
-    pub async fn ask(&self, key: K) -> Result<V, Refusal> {
+    pub async fn ask(&self, key: K) -> Result<V, Error> {
         let (waiter, answer) = oneshot::channel();
-        self.sender.try_send((key, waiter)).map_err(|_| Refusal::overloaded())?;
-        answer.await.map_err(|_| Refusal::store_unavailable())?
+        self.sender.try_send((key, waiter)).map_err(|_| Error::Overloaded)?;
+        answer.await.map_err(|_| Error::StoreUnavailable)?
     }
 
     /// Answers for ever. `load` gets distinct keys and returns their values.
     pub async fn serve<F>(&self, load: impl Fn(Vec<K>) -> F)
     where
-        F: Future<Output = Result<Vec<(K, V)>, Refusal>>,
+        F: Future<Output = Result<Vec<(K, V)>, Error>>,
     {
         let mut receiver = self.receiver.lock().await;
         let mut batch = Vec::new();
@@ -51,8 +51,8 @@ impl<K: Clone + Eq + Hash, V: Clone> Lookups<K, V> {
                 load(waiting.keys().cloned().collect()).await.map(HashMap::<K, V>::from_iter);
             for (key, waiters) in waiting {
                 let answer = match &loaded {
-                    Ok(values) => values.get(&key).cloned().ok_or_else(Refusal::store_unavailable),
-                    Err(refusal) => Err(refusal.clone()),
+                    Ok(values) => values.get(&key).cloned().ok_or(Error::StoreUnavailable),
+                    Err(error) => Err(*error),
                 };
                 waiters.into_iter().for_each(|waiter| drop(waiter.send(answer.clone())));
             }

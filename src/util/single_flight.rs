@@ -2,24 +2,28 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::watch;
 
-use crate::decision::Refusal;
+use super::lock;
 
-type Running<K, V> = Mutex<HashMap<K, watch::Receiver<Option<Result<V, Refusal>>>>>;
+/// Too many tasks are running already.
+#[derive(Debug, PartialEq)]
+pub struct Overloaded;
+
+type Running<K, V> = Mutex<HashMap<K, watch::Receiver<Option<V>>>>;
 
 /// Runs at most one task per key, and at most `limit` in all.
 ///
 /// A task is detached from the request that began it. The proxy may cancel that request,
 /// and the work still ends properly for everybody else.
-pub struct Flights<K, V> {
+pub struct SingleFlight<K, V> {
     running: Arc<Running<K, V>>,
     limit: usize,
 }
 
-impl<K, V> Flights<K, V>
+impl<K, V> SingleFlight<K, V>
 where
     K: Clone + Eq + Hash + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
@@ -32,46 +36,41 @@ where
     pub async fn join(
         &self,
         key: K,
-        work: impl Future<Output = Result<V, Refusal>> + Send + 'static,
-    ) -> Result<V, Refusal> {
+        work: impl Future<Output = V> + Send + 'static,
+    ) -> Result<V, Overloaded> {
         let mut outcome = {
             let mut running = lock(&self.running);
             if let Some(outcome) = running.get(&key) {
                 outcome.clone()
             } else if running.len() >= self.limit {
-                return Err(Refusal::overloaded());
+                return Err(Overloaded);
             } else {
                 let (sender, outcome) = watch::channel(None);
                 running.insert(key.clone(), outcome.clone());
-                let landing = Landing { running: self.running.clone(), key };
+                let guard = KeyGuard { running: self.running.clone(), key };
                 tokio::spawn(async move {
                     let result = work.await;
-                    drop(landing);
+                    drop(guard);
                     sender.send_replace(Some(result));
                 });
                 outcome
             }
         };
         let result = outcome.wait_for(Option::is_some).await.ok().and_then(|done| done.clone());
-        result.unwrap_or_else(|| Err(Refusal::overloaded()))
+        result.ok_or(Overloaded)
     }
 }
 
 /// Frees the key when its task ends, by a panic too.
-struct Landing<K: Eq + Hash, V> {
+struct KeyGuard<K: Eq + Hash, V> {
     running: Arc<Running<K, V>>,
     key: K,
 }
 
-impl<K: Eq + Hash, V> Drop for Landing<K, V> {
+impl<K: Eq + Hash, V> Drop for KeyGuard<K, V> {
     fn drop(&mut self) {
         lock(&self.running).remove(&self.key);
     }
-}
-
-/// Locks a mutex whose data no panic can leave half changed.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]
@@ -82,16 +81,16 @@ mod tests {
 
     use super::*;
 
-    async fn slowly(value: u8) -> Result<u8, Refusal> {
+    async fn slowly(value: u8) -> u8 {
         sleep(Duration::from_secs(5)).await;
-        Ok(value)
+        value
     }
 
     #[tokio::test(start_paused = true)]
     async fn work_outlives_the_caller_who_began_it_and_is_shared() {
-        let flights = Flights::new(1);
+        let flights = SingleFlight::new(1);
         assert!(timeout(Duration::from_secs(1), flights.join("a", slowly(1))).await.is_err());
-        assert_eq!(flights.join("b", slowly(2)).await, Err(Refusal::overloaded()));
+        assert_eq!(flights.join("b", slowly(2)).await, Err(Overloaded));
         assert_eq!(flights.join("a", slowly(3)).await, Ok(1));
         assert_eq!(flights.join("a", slowly(4)).await, Ok(4));
     }

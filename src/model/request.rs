@@ -1,4 +1,4 @@
-//! A request as the proxy describes it, whichever door it came through.
+//! A request as the proxy describes it, whichever listener it came to.
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -17,7 +17,7 @@ pub struct Request<'a> {
     /// The peer that the proxy's route leads to.
     pub peer: Option<&'a str>,
     /// How long the proxy will wait, if it said so.
-    pub patience: Option<Duration>,
+    pub timeout: Option<Duration>,
     /// The proxy's own span, if it is not in the headers.
     pub traceparent: Option<&'a str>,
     pub own_id: OnceLock<String>,

@@ -17,7 +17,7 @@ use crate::token::VerifiedToken;
 /// How often our own changes are looked for. They must take hold within 2 seconds.
 const OWN_INTERVAL: Duration = Duration::from_millis(400);
 /// By then every replica that is well has seen a change.
-pub const SPREADING_TIME: Duration = Duration::from_millis(600);
+pub const PROPAGATION_TIME: Duration = Duration::from_millis(600);
 const OWN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How often REANA's changes are looked for. They must take hold within 30 seconds.
 const REANA_INTERVAL: Duration = Duration::from_secs(10);

@@ -9,9 +9,9 @@ use tokio::runtime::{Builder, Handle};
 
 const MOST: usize = 16;
 
-pub struct Lanes(Vec<Arc<Handle>>);
+pub struct Workers(Vec<Arc<Handle>>);
 
-impl Lanes {
+impl Workers {
     /// The threads last as long as the process: pooled database connections may live on them.
     pub fn start() -> std::io::Result<Self> {
         let start = |_| {
@@ -25,11 +25,11 @@ impl Lanes {
         (0..count).map(start).collect::<Result<_, _>>().map(Self)
     }
 
-    /// Runs `connection` on the lane that has the fewest.
+    /// Runs `connection` on the worker that has the fewest.
     pub fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
-        if let Some(lane) = self.0.iter().min_by_key(|lane| Arc::strong_count(lane)) {
-            let place = lane.clone();
-            lane.spawn(async move {
+        if let Some(worker) = self.0.iter().min_by_key(|worker| Arc::strong_count(worker)) {
+            let place = worker.clone();
+            worker.spawn(async move {
                 connection.await;
                 drop(place);
             });

@@ -7,13 +7,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::UserId;
+use crate::model::{Tick, UserId};
 use crate::store::Changed;
 
 const SLOTS: usize = 1 << 14;
-
-#[derive(Clone, Copy)]
-pub struct Tick(u64);
 
 pub struct Freshness {
     clock: AtomicU64,

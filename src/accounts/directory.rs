@@ -1,6 +1,6 @@
 //! Finds the account of an identity, from the cache wherever it can.
 
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use moka::Expiry;
@@ -8,45 +8,39 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
-use super::freshness::Tick;
+use super::Error;
 use super::lookups::Lookups;
 use super::usage::Usage;
 use super::watch::{Cursors, Watch};
-use super::{Account, Identity, Newcomer, UserId};
-use crate::config::Config;
-use crate::decision::{Attempts, Effects, Refusal};
-use crate::flights::{Flights, lock};
+use crate::model::{Account, AccountHint, Identity, Mode, Tick, UserId};
 use crate::reana::TokenCipher;
-use crate::secret::Secret;
-use crate::store::{Found, Key, Linking, Mapping, NewLink, Prospect, Store};
+use crate::store::Newcomer;
+use crate::store::{Found, Key, Linking, Mapping, NewLink, Provisioning, Store};
 use crate::telemetry::METRICS;
-use crate::token::cache::ENTRY_OVERHEAD;
+use crate::util::cache::ENTRY_OVERHEAD;
+use crate::util::lock;
+use crate::util::secret::Secret;
+use crate::util::single_flight::SingleFlight;
 
 /// The most users that may be waiting for a write.
 const WRITES: usize = 256;
 
 /// After this a token goes through the cache again, which so learns that the user is active.
-const SHORTCUT_LIFE: Duration = Duration::from_secs(10);
+const HINT_LIFETIME: Duration = Duration::from_secs(10);
 
-pub struct Directory {
+pub struct Accounts {
     pub store: Store,
     pub watch: Watch,
     pub usage: Usage,
-    pub link_attempts: Attempts,
     cache: Cache<Key, Entry>,
     identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
     legacy_lookups: Lookups<Key, Entry>,
-    arrivals: Flights<(Identity, Effects), Entry>,
-    links: Flights<(Identity, UserId), Linking>,
+    arrivals: SingleFlight<(Identity, Mode), Result<Entry, Error>>,
+    links: SingleFlight<(Identity, UserId), Result<Linking, Error>>,
     /// Reads that are not batched. Few run at a time, so that the pool has room for the rest.
     reads: Semaphore,
 }
-
-/// A token's way to its account, past the cache's table. It is believed as long as an entry would
-/// be, and keeps no account alive that the cache has let go.
-#[derive(Default)]
-pub struct Shortcut(Mutex<Option<(Tick, Instant, Weak<Account>)>>);
 
 #[derive(Clone)]
 struct Entry {
@@ -54,7 +48,7 @@ struct Entry {
     found: Found,
     /// For somebody without an account: the terms on which they came, and what that led to. With
     /// this, a retry costs no query.
-    prospect: Option<Arc<(Terms, Prospect)>>,
+    provisioning: Option<Arc<(Terms, Provisioning)>>,
 }
 
 /// A newcomer's email, and whether they may be created or linked.
@@ -79,24 +73,23 @@ impl Expiry<Key, Entry> for Lifetime {
     }
 }
 
-impl Directory {
-    pub fn new(store: Store, config: &Config) -> Self {
+impl Accounts {
+    pub fn new(store: Store, cache_bytes: u64, grace: Duration) -> Self {
         let cache = Cache::builder()
-            .max_capacity(config.cache.identities)
+            .max_capacity(cache_bytes)
             .eviction_policy(EvictionPolicy::lru())
             .weigher(weight)
             .expire_after(Lifetime);
         Self {
             store,
-            watch: Watch::new(config.store.grace),
+            watch: Watch::new(grace),
             usage: Usage::default(),
             cache: cache.build(),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
-            arrivals: Flights::new(WRITES),
-            links: Flights::new(WRITES),
+            arrivals: SingleFlight::new(WRITES),
+            links: SingleFlight::new(WRITES),
             reads: Semaphore::new(2),
-            link_attempts: Attempts::default(),
         }
     }
 
@@ -116,71 +109,72 @@ impl Directory {
         );
     }
 
-    pub fn recall(&self, shortcut: &Shortcut) -> Option<Arc<Account>> {
-        let (tick, made, account) = lock(&shortcut.0)
+    pub fn hinted(&self, hint: &AccountHint) -> Option<Arc<Account>> {
+        let (tick, made, account) = lock(&hint.0)
             .as_ref()
             .map(|(tick, made, account)| (*tick, *made, account.upgrade()))?;
         let account = account.filter(|account| {
-            made.elapsed() < SHORTCUT_LIFE && self.holds(Some(account.id), tick)
+            made.elapsed() < HINT_LIFETIME && self.holds(Some(account.id), tick)
         })?;
         METRICS.identity_cache.hit.inc();
         Some(account)
     }
 
-    /// Also leaves the answer in `shortcut`.
+    /// Also leaves the answer in `hint`.
     pub async fn find(
         &self,
         identity: &Identity,
-        shortcut: &Shortcut,
-    ) -> Result<Option<Arc<Account>>, Refusal> {
+        hint: &AccountHint,
+    ) -> Result<Option<Arc<Account>>, Error> {
         let entry = self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await?;
-        let account = entry.found.account()?;
-        *lock(&shortcut.0) =
+        let account = account_in(entry.found)?;
+        *lock(&hint.0) =
             account.as_ref().map(|account| (entry.tick, Instant::now(), Arc::downgrade(account)));
         Ok(account)
     }
 
     /// The owner of one of REANA's tokens, whether or not that is still active.
-    pub async fn find_legacy(&self, sealed: &Secret) -> Result<Option<Arc<Account>>, Refusal> {
-        self.look_up(Key::Legacy(sealed.clone()), &self.legacy_lookups).await?.found.account()
+    pub async fn find_legacy(&self, sealed: &Secret) -> Result<Option<Arc<Account>>, Error> {
+        account_in(self.look_up(Key::Legacy(sealed.clone()), &self.legacy_lookups).await?.found)
     }
 
     /// Creates an account for a newcomer or links one, as far as the issuer's settings allow.
-    pub async fn welcome(
+    pub async fn provision(
         self: &Arc<Self>,
         newcomer: Newcomer,
-        effects: Effects,
-    ) -> Result<Prospect, Refusal> {
+        mode: Mode,
+    ) -> Result<Provisioning, Error> {
         let terms =
             (newcomer.person.email.clone(), newcomer.create.is_some(), newcomer.link_by_email);
-        let holds = |(known, prospect): &(Terms, Prospect)| {
+        let holds = |(known, provisioning): &(Terms, Provisioning)| {
             let is_refusal = matches!(
-                prospect,
-                Prospect::EmailTaken | Prospect::LinkRevoked | Prospect::Stranger
+                provisioning,
+                Provisioning::EmailTaken | Provisioning::LinkRevoked | Provisioning::NoAccount
             );
-            *known == terms && (is_refusal || effects == Effects::Forbidden)
+            *known == terms && (is_refusal || mode == Mode::DryRun)
         };
         let (this, identity) = (self.clone(), newcomer.identity.clone());
         let entry = match self.cached(&Key::Identity(identity.clone())) {
             Some(entry @ Entry { found: Found::One(_), .. }) => entry,
-            Some(entry) if entry.prospect.as_deref().is_some_and(holds) => entry,
+            Some(entry) if entry.provisioning.as_deref().is_some_and(holds) => entry,
             _ => {
                 let arrive = async move {
-                    let prospect = if effects == Effects::Allowed {
-                        this.store.welcome(&newcomer).await?
+                    let provisioning = if mode == Mode::Live {
+                        this.store.provision(&newcomer).await?
                     } else {
                         let _turn = this.reads.acquire().await?;
-                        this.store.foresee(&newcomer).await?
+                        this.store.plan_provisioning(&newcomer).await?
                     };
-                    Ok(match prospect {
-                        Prospect::Known(found) => (found, None),
+                    Ok(match provisioning {
+                        Provisioning::Known(found) => (found, None),
                         other => (Found::Nobody, Some(Arc::new((terms, other)))),
                     })
                 };
-                self.settle(identity, effects, arrive).await?
+                self.settle(identity, mode, arrive).await?
             }
         };
-        Ok(entry.prospect.map_or(Prospect::Known(entry.found), |known| known.1.clone()))
+        account_in(entry.found.clone())?;
+        Ok(entry.provisioning.map_or(Provisioning::Known(entry.found), |known| known.1.clone()))
     }
 
     /// Gives the identity's user one of REANA's tokens.
@@ -188,13 +182,13 @@ impl Directory {
         self: &Arc<Self>,
         identity: &Identity,
         cipher: &TokenCipher,
-    ) -> Result<Option<Arc<Account>>, Refusal> {
+    ) -> Result<Option<Arc<Account>>, Error> {
         let (this, owner, cipher) = (self.clone(), identity.clone(), cipher.clone());
         let grant = async move { Ok((this.store.grant(&owner, &cipher).await?, None)) };
-        self.settle(identity.clone(), Effects::Allowed, grant).await?.found.account()
+        account_in(self.settle(identity.clone(), Mode::Live, grant).await?.found)
     }
 
-    pub async fn link(self: &Arc<Self>, link: NewLink) -> Result<Linking, Refusal> {
+    pub async fn link(self: &Arc<Self>, link: NewLink) -> Result<Linking, Error> {
         self.ensure_up()?;
         let (this, key) = (self.clone(), (link.token.identity.clone(), link.user));
         let link = async move {
@@ -202,15 +196,15 @@ impl Directory {
             this.cache.invalidate(&Key::Identity(link.token.identity));
             Ok(linking)
         };
-        self.links.join(key, link).await
+        self.links.join(key, link).await?
     }
 
-    pub async fn unlink(&self, user: UserId, identity: &Identity) -> Result<(), Refusal> {
+    pub async fn unlink(&self, user: UserId, identity: &Identity) -> Result<(), Error> {
         self.ensure_up()?;
         self.store.unlink(user, identity).await.map_err(unavailable)
     }
 
-    pub async fn mappings(&self, user: UserId) -> Result<Vec<Mapping>, Refusal> {
+    pub async fn mappings(&self, user: UserId) -> Result<Vec<Mapping>, Error> {
         self.ensure_up()?;
         let _turn = self.reads.acquire().await;
         self.store.identities(Some(user)).await.map_err(unavailable)
@@ -220,7 +214,7 @@ impl Directory {
         METRICS.measure_cache("identities", &self.cache);
     }
 
-    async fn look_up(&self, key: Key, lookups: &Lookups<Key, Entry>) -> Result<Entry, Refusal> {
+    async fn look_up(&self, key: Key, lookups: &Lookups<Key, Entry>) -> Result<Entry, Error> {
         if let Some(entry) = self.cached(&key) {
             METRICS.identity_cache.hit.inc();
             return Ok(entry);
@@ -234,21 +228,21 @@ impl Directory {
     async fn settle(
         self: &Arc<Self>,
         identity: Identity,
-        effects: Effects,
-        work: impl Future<Output = anyhow::Result<(Found, Option<Arc<(Terms, Prospect)>>)>>
+        mode: Mode,
+        work: impl Future<Output = anyhow::Result<(Found, Option<Arc<(Terms, Provisioning)>>)>>
         + Send
         + 'static,
-    ) -> Result<Entry, Refusal> {
+    ) -> Result<Entry, Error> {
         self.ensure_up()?;
         let (this, key) = (self.clone(), Key::Identity(identity.clone()));
         let remembered = async move {
             let tick = this.watch.freshness.now();
-            let (found, prospect) = work.await.map_err(unavailable)?;
-            let entry = Entry { tick, found, prospect };
+            let (found, provisioning) = work.await.map_err(unavailable)?;
+            let entry = Entry { tick, found, provisioning };
             this.cache.insert(key, entry.clone());
             Ok(entry)
         };
-        self.arrivals.join((identity, effects), remembered).await
+        self.arrivals.join((identity, mode), remembered).await?
     }
 
     fn cached(&self, key: &Key) -> Option<Entry> {
@@ -261,7 +255,7 @@ impl Directory {
         self.watch.is_current() && self.watch.freshness.holds(user, tick)
     }
 
-    async fn load(&self, keys: Vec<Key>) -> Result<Vec<(Key, Entry)>, Refusal> {
+    async fn load(&self, keys: Vec<Key>) -> Result<Vec<(Key, Entry)>, Error> {
         let (mut answers, mut missing) = (Vec::new(), Vec::new());
         for key in keys {
             // The batch before this one may have asked already.
@@ -275,7 +269,7 @@ impl Directory {
             let tick = self.watch.freshness.now();
             let found = self.store.find(&missing).await.map_err(unavailable)?;
             for (key, found) in missing.into_iter().zip(found) {
-                let entry = Entry { tick, found, prospect: None };
+                let entry = Entry { tick, found, provisioning: None };
                 // Wrong tokens are not remembered, or a flood of them would push the users out.
                 if !matches!((&key, &entry.found), (Key::Legacy(_), Found::Nobody)) {
                     self.cache.insert(key.clone(), entry.clone());
@@ -287,8 +281,16 @@ impl Directory {
     }
 
     /// While the database is known to be away, nobody is kept waiting for it.
-    fn ensure_up(&self) -> Result<(), Refusal> {
-        if self.watch.is_up() { Ok(()) } else { Err(Refusal::store_unavailable()) }
+    fn ensure_up(&self) -> Result<(), Error> {
+        if self.watch.is_up() { Ok(()) } else { Err(Error::StoreUnavailable) }
+    }
+}
+
+fn account_in(found: Found) -> Result<Option<Arc<Account>>, Error> {
+    match found {
+        Found::Nobody => Ok(None),
+        Found::One(account) => Ok(Some(account)),
+        Found::Several => Err(Error::IdentityConflict),
     }
 }
 
@@ -303,12 +305,15 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
                 + account.email.len()
                 + 100 * (account.tokens.len() + account.service_accounts.len())
         }
-        _ => entry.prospect.as_ref().map_or(0, |known| size_of::<Account>() + 2 * known.0.0.len()),
+        _ => entry
+            .provisioning
+            .as_ref()
+            .map_or(0, |known| size_of::<Account>() + 2 * known.0.0.len()),
     };
     (ENTRY_OVERHEAD + key + held) as u32
 }
 
-fn unavailable(error: anyhow::Error) -> Refusal {
+fn unavailable(error: anyhow::Error) -> Error {
     tracing::error!(error = format!("{error:#}"), "a database operation failed");
-    Refusal::store_unavailable()
+    Error::StoreUnavailable
 }

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::UserId;
-use crate::decision::Auth;
-use crate::flights::lock;
+use crate::model::Auth;
+use crate::model::UserId;
 use crate::store::{Store, Use};
 use crate::telemetry::METRICS;
-use crate::token::now;
+use crate::util::lock;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 const INTERVALS_PER_CENSUS: u32 = 3;
@@ -21,8 +20,8 @@ const INTERVALS_PER_CENSUS: u32 = 3;
 pub struct Usage(Mutex<HashMap<(UserId, Auth), Use>>);
 
 impl Usage {
-    pub fn note(&self, user: UserId, auth: Auth) {
-        self.add((user, auth), Use { requests: 1, last_used: now() });
+    pub fn note(&self, user: UserId, auth: Auth, now: i64) {
+        self.add((user, auth), Use { requests: 1, last_used: now });
     }
 
     /// Writes the counts, and keeps the gauges of the migration up to date, for ever.

@@ -1,0 +1,54 @@
+//! An access token of an issuer or of a peer.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::reana_token::sealed;
+use crate::decision::{Context, Refusal};
+use crate::model::{Attributes, Auth};
+use crate::reana;
+use crate::token::{VerifiedToken, is_jwt};
+use crate::util::secret::Digest;
+
+/// The holder of a verified token.
+pub struct Bearer<'r> {
+    pub token: Arc<VerifiedToken>,
+    /// The token's attributes, completed from userinfo where a requirement needed that.
+    pub attributes: Arc<Attributes>,
+    pub(in crate::decision) raw: Cow<'r, str>,
+    pub(in crate::decision) is_from_cookie: bool,
+}
+
+impl Bearer<'_> {
+    pub fn auth(&self) -> Auth {
+        if self.token.actor().is_some() { Auth::Peer } else { Auth::Jwt }
+    }
+}
+
+/// Whether a token is an issuer's, and not one of REANA's own. Those never expire, and so must
+/// not be shown to an issuer.
+pub async fn is_one(cx: &Context<'_>, raw: &str) -> Result<bool, Refusal> {
+    if is_jwt(raw) {
+        return Ok(true);
+    }
+    let engine = cx.engine;
+    if engine.verifier.opaque_issuer().is_none() || reana::looks_like_token(raw) {
+        return Ok(false);
+    }
+    match sealed(raw, cx.settings()).filter(|_| !engine.verifier.is_cached(raw)) {
+        Some(sealed) => Ok(cx.ask_store(engine.accounts.find_legacy(&sealed)).await?.is_none()),
+        None => Ok(true),
+    }
+}
+
+pub async fn verify<'r>(cx: &mut Context<'_>, raw: Cow<'r, str>) -> Result<Bearer<'r>, Refusal> {
+    cx.facts.auth = Some(Auth::Jwt);
+    let (verifier, digest) = (&cx.engine.verifier, Digest::of(&*raw));
+    let token = match verifier.cached(&digest)? {
+        Some(token) => token,
+        None => cx.ask_issuer(verifier.verify(&raw, digest, cx.client)).await?,
+    };
+    let bearer = Bearer { attributes: token.attributes.clone(), token, raw, is_from_cookie: false };
+    (cx.facts.auth, cx.facts.token) = (Some(bearer.auth()), Some(bearer.token.clone()));
+    Ok(bearer)
+}

@@ -1,0 +1,152 @@
+//! The settings of one issuer.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonwebtoken::Algorithm;
+
+use super::{ALGORITHMS, ClaimPaths, Profile};
+use crate::model::{Attributes, Requirement};
+use crate::oauth::ClientId;
+use crate::oauth::http::{DISCOVERY, SafeUrl};
+use crate::util::secret::Digest;
+
+#[derive(Clone, Debug)]
+pub struct IssuerSettings {
+    /// The spelling under which this issuer's identities are stored.
+    pub issuer: Arc<str>,
+    /// The label in metrics and logs.
+    pub name: String,
+    pub profile: Profile,
+    pub audiences: Vec<String>,
+    pub allow_missing_audience: bool,
+    pub allow_wildcard_audience: bool,
+    /// For providers whose access tokens have the claims that otherwise mark an ID token.
+    pub allow_id_token_claims: bool,
+    pub clients: Option<Vec<String>>,
+    pub login: Login,
+    pub introspection: Option<IntrospectionSettings>,
+    pub algorithms: Vec<Algorithm>,
+    pub leeway: Duration,
+    pub claims: ClaimPaths,
+    pub require: Requirement,
+    pub provision: bool,
+    pub trust_emails: bool,
+    /// The domains whose emails may link a new identity to an existing account.
+    pub link_by_email: Vec<String>,
+    pub provider: ProviderSettings,
+    /// For a peer: each spelling of the issuers that it speaks for, and the one that is stored.
+    pub vouches_for: Option<HashMap<String, Arc<str>>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct IntrospectionSettings {
+    pub client: ClientId,
+    pub url: Option<SafeUrl>,
+    /// How long an answer is believed.
+    pub cache: Duration,
+    pub opaque: bool,
+}
+
+/// How to reach an issuer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProviderSettings {
+    /// The issuer, then its aliases.
+    pub spellings: Vec<String>,
+    pub discovery_url: SafeUrl,
+    pub keys: KeySource,
+    pub keys_refresh: Duration,
+    pub keys_max_stale: Duration,
+    pub userinfo_url: Option<SafeUrl>,
+    pub ca_pem: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum KeySource {
+    Discovery,
+    Url(SafeUrl),
+    /// With the digest, a reload that finds other contents starts with no keys from before.
+    File {
+        path: PathBuf,
+        contents: Option<Digest>,
+    },
+}
+
+/// What browsers and terminals need in order to log in.
+#[derive(Clone, Debug, Default)]
+pub struct Login {
+    pub cli_client_id: Option<String>,
+    pub web_client_id: Option<String>,
+    /// Where reana-client awaits its redirect, for providers that compare redirect URIs whole.
+    pub loopback_port: Option<i64>,
+    pub scopes: Vec<String>,
+    /// Sent with every request of a login, and of a refresh.
+    pub parameters: Vec<(&'static str, String)>,
+}
+
+impl IssuerSettings {
+    /// An issuer for which nothing is allowed yet.
+    pub fn plain(provider: ProviderSettings) -> Self {
+        let issuer = provider.spellings.first().cloned().unwrap_or_default();
+        Self {
+            issuer: issuer.as_str().into(),
+            name: issuer,
+            profile: Profile::Generic,
+            audiences: Vec::new(),
+            allow_missing_audience: false,
+            allow_wildcard_audience: false,
+            allow_id_token_claims: false,
+            clients: None,
+            login: Login::default(),
+            introspection: None,
+            algorithms: ALGORITHMS.iter().map(|&(_, algorithm)| algorithm).collect(),
+            leeway: Duration::ZERO,
+            claims: Profile::Generic.claim_paths(&[]),
+            require: Requirement::default(),
+            provision: false,
+            trust_emails: false,
+            link_by_email: Vec::new(),
+            provider,
+            vouches_for: None,
+        }
+    }
+
+    pub fn takes_opaque_tokens(&self) -> bool {
+        self.introspection.as_ref().is_some_and(|settings| settings.opaque)
+    }
+
+    pub fn is_peer(&self) -> bool {
+        self.vouches_for.is_some()
+    }
+
+    pub fn is_called(&self, issuer: &str) -> bool {
+        self.provider.spellings.iter().any(|spelling| spelling == issuer)
+    }
+
+    pub fn trusted_email<'a>(&self, of: &'a Attributes) -> Option<&'a str> {
+        of.email.as_deref().filter(|_| of.email_verified || self.trust_emails)
+    }
+}
+
+impl ProviderSettings {
+    /// An issuer whose keys are never needed.
+    pub fn plain(issuer: String, url: &SafeUrl) -> Self {
+        Self {
+            spellings: vec![issuer],
+            discovery_url: url.under(DISCOVERY),
+            keys: KeySource::Discovery,
+            keys_refresh: Duration::MAX,
+            keys_max_stale: Duration::ZERO,
+            userinfo_url: None,
+            ca_pem: None,
+        }
+    }
+}
+
+impl Login {
+    pub fn clients(&self) -> impl Iterator<Item = &String> {
+        self.cli_client_id.iter().chain(&self.web_client_id)
+    }
+}
