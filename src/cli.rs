@@ -2,28 +2,32 @@
 
 mod check;
 mod cutoffs;
+mod database;
 mod explain;
 mod export;
 mod identities;
 mod import;
+mod issuers;
 mod keys;
 mod legacy;
 mod login;
 mod output;
 mod researcher;
+mod secrets;
+mod target;
+mod whoami;
 
-use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::output::say;
+use self::database::{actor, open_store};
+use self::output::{Refused, say};
 use crate::app;
 use crate::config::Config;
 use crate::store::Store;
-use crate::util::secret::Secret;
-use crate::util::text;
+use crate::util::clock::Clock;
 
 /// External authorization for REANA: a JWT in, a REANA user id out.
 #[derive(Parser)]
@@ -90,11 +94,6 @@ enum Legacy {
     },
 }
 
-/// A command has said no, and why.
-#[derive(Debug, thiserror::Error)]
-#[error("refused")]
-struct Refused;
-
 /// Runs the `reana-authz` command with this process's arguments.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
@@ -140,7 +139,7 @@ impl Cli {
                 Ok(())
             }
             Command::Identities(command) => command.run(&config()?).await,
-            Command::Researcher(command) => command.run().await,
+            Command::Researcher(command) => command.run(&Clock::SYSTEM).await,
             Command::Keys(command) => command.run(),
             Command::Explain(explain) => explain.run(config()?).await,
             Command::Completions { shell } => {
@@ -154,42 +153,4 @@ impl Cli {
             Command::Legacy(Legacy::Report { json }) => legacy::report(&config()?, json).await,
         }
     }
-}
-
-async fn open_store(config: &Config) -> anyhow::Result<Store> {
-    let store = Store::new(&config.store, Store::COMMAND_TIMEOUT)?;
-    store.inspect().await?;
-    store.migrate().await?;
-    Ok(store)
-}
-
-/// For a command that writes nothing: it applies no migration, and creates no file.
-async fn read_store(config: &Config) -> anyhow::Result<Store> {
-    let store = Store::or_scratch(&config.store, Store::COMMAND_TIMEOUT).await?;
-    store.inspect().await?;
-    store.read_as_if_migrated().await?;
-    Ok(store)
-}
-
-/// A secret from a file, or else from a variable. On the command line, others could read it.
-fn secret_from(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<Secret>> {
-    let stored = file.map(|path| text::read(path, text::SMALL_FILE_MIB)).transpose()?;
-    let text = stored.or_else(|| std::env::var(variable).ok());
-    Ok(text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(Secret::new))
-}
-
-/// Standard input, or on a terminal one line that is not echoed.
-fn read_hidden(prompt: &str) -> anyhow::Result<String> {
-    if !std::io::stdin().is_terminal() {
-        return text::decode(&text::read_bytes(std::io::stdin(), text::SMALL_FILE_MIB)?);
-    }
-    eprint!("{prompt}");
-    Ok(console::Term::stderr().read_secure_line()?)
-}
-
-/// Who makes a change, for the audit record.
-fn actor() -> String {
-    let user =
-        ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
-    user.map_or("cli".into(), |user| format!("cli:{user}"))
 }

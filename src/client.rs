@@ -61,14 +61,14 @@ impl Server {
         struct Offers {
             issuers: Vec<Offer>,
         }
-        let offers: Offers = self.ask(self.http.get(&self.url.under("api/authz/issuers"))).await?;
+        let offers: Offers = self.send(self.http.get(&self.url.under("api/authz/issuers"))).await?;
         Ok(offers.issuers)
     }
 
     /// Creates no account, so that the way to linking an old one stays open.
     pub async fn whoami(&self, token: &Secret) -> anyhow::Result<serde_json::Value> {
         let url = self.url.under("api/authz/whoami").with_query("provision=false");
-        self.ask(self.http.get(&url).bearer_auth(token.expose())).await
+        self.send(self.http.get(&url).bearer_auth(token.expose())).await
     }
 
     pub async fn link(
@@ -78,13 +78,13 @@ impl Server {
     ) -> anyhow::Result<serde_json::Value> {
         let request = self.http.post(&self.url.under("api/authz/link")).bearer_auth(token.expose());
         let body = serde_json::json!({ "account_token": account_token.expose() }).to_string();
-        self.ask(request.header("content-type", "application/json").body(body)).await
+        self.send(request.header("content-type", "application/json").body(body)).await
     }
 
     /// Exchanges `token` for one with which its holder can act at `peer`.
     pub async fn token_for(&self, peer: &Self, token: &Secret) -> anyhow::Result<Secret> {
         let discovery = peer.url.under("api/authz").under(DISCOVERY);
-        let described: serde_json::Value = peer.ask(peer.http.get(&discovery)).await?;
+        let described: serde_json::Value = peer.send(peer.http.get(&discovery)).await?;
         let audience = described["issuer"].as_str().unwrap_or_default();
         // Or a server could have us fetch, and hand it, a token for another.
         ensure!(
@@ -99,10 +99,10 @@ impl Server {
             ("subject_token_type", ACCESS_TOKEN),
             ("audience", audience),
         ]);
-        Ok(self.ask::<Tokens>(request).await?.access_token)
+        Ok(self.send::<Tokens>(request).await?.access_token)
     }
 
-    async fn ask<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
+    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
         let reply = match Reply::to(request).await {
             Err(error) if format!("{error:#}").contains("certificate") => {
                 bail!(

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{bail, ensure};
 
-pub use self::plan::{Status, plan};
+pub use self::plan::{Existing, Status, plan};
 use crate::store::Store;
 use crate::util::text::Shown;
 
@@ -61,7 +61,7 @@ fn add(listed: &mut Vec<Listed>, person: Listed) -> anyhow::Result<()> {
 }
 
 /// A boolean, as a source may spell it.
-fn truth(text: &str) -> Option<bool> {
+fn parse_bool(text: &str) -> Option<bool> {
     let is_one_of = |words: [&str; 5]| words.iter().any(|w| w.eq_ignore_ascii_case(text.trim()));
     let yes = is_one_of(["true", "t", "yes", "y", "1"]);
     (yes || is_one_of(["false", "f", "no", "n", "0"])).then_some(yes)

@@ -3,9 +3,9 @@
 use anyhow::{bail, ensure};
 use clap::{ArgGroup, Subcommand};
 
-use super::identities::configured;
+use super::database::{actor, open_store, read_store};
+use super::issuers::configured;
 use super::output::{self, say};
-use super::{actor, open_store, read_store};
 use crate::config::Config;
 use crate::decision::{Switch, UpstreamMode};
 use crate::model::UserId;

@@ -7,8 +7,8 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::output::{self, say};
-use super::{Refused, read_hidden};
+use super::output::{self, Refused, say};
+use super::secrets::read_hidden;
 use crate::accounts::Accounts;
 use crate::config::Config;
 use crate::decision::{Decision, Engine, Permit, Refusal};

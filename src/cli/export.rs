@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use clap::Args;
 
-use super::identities::stored;
+use super::database::{actor, open_store, read_store};
+use super::issuers::stored;
 use super::output::Report;
-use super::{actor, open_store, read_store};
 use crate::config::Config;
 use crate::import::csv;
 use crate::import::export::{self, Status};

@@ -1,18 +1,16 @@
 //! The `identities` commands.
 
-use std::sync::Arc;
-
-use anyhow::{anyhow, ensure};
+use anyhow::ensure;
 use clap::Subcommand;
 
+use super::database::{actor, open_store, read_store};
 use super::export::Export;
 use super::import::Import;
+use super::issuers::{configured, stored};
 use super::output::{self, say};
-use super::{actor, open_store, read_store};
 use crate::config::Config;
 use crate::model::Identity;
 use crate::store::Mapping;
-use crate::token::IssuerSettings;
 use crate::util::text::{self, Shown};
 
 #[derive(Subcommand)]
@@ -110,24 +108,4 @@ impl Command {
         }
         Ok(())
     }
-}
-
-/// The spelling under which an issuer's identities are stored. They may outlive its entry.
-pub fn stored(config: &Config, issuer: &str) -> Arc<str> {
-    config
-        .decision
-        .issuer(issuer.trim())
-        .map_or_else(|| issuer.into(), |entry| entry.issuer.clone())
-}
-
-pub fn configured<'a>(config: &'a Config, issuer: &str) -> anyhow::Result<&'a IssuerSettings> {
-    config.decision.issuer(issuer.trim()).ok_or_else(|| {
-        let nearest =
-            text::nearest(issuer, config.decision.issuers.iter().map(|entry| &*entry.issuer));
-        anyhow!(
-            "the issuer \"{}\" is not in the configuration; did you mean \"{}\"?",
-            Shown(issuer),
-            nearest.unwrap_or_default()
-        )
-    })
 }

@@ -8,12 +8,13 @@ use clap::{ArgGroup, Args};
 use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::identities::configured;
+use super::database::{actor, open_store, read_store};
+use super::issuers::configured;
 use super::output::{Report, say};
-use super::{actor, open_store, read_store, secret_from};
+use super::secrets::secret_from;
 use crate::config::Config;
 use crate::import::remote::{Login, Remote};
-use crate::import::{self, Listed, Status, csv};
+use crate::import::{self, Existing, Listed, Status, csv};
 use crate::model::Identity;
 use crate::oauth::ClientId;
 use crate::oauth::http::{Client, SafeUrl};
@@ -75,7 +76,7 @@ impl Import {
         let store = if self.apply { open_store(config).await? } else { read_store(config).await? };
         let listed = self.listed(issuer, &store).await?;
         let snapshot = store.snapshot(self.apply).await?;
-        let rows = import::plan(listed, issuer, &snapshot);
+        let rows = import::plan(listed, &Existing::new(issuer, &snapshot));
         if self.apply {
             let matched = rows.iter().filter(|row| row.status == Status::Matched);
             let identities: Vec<_> = matched

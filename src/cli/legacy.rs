@@ -6,8 +6,8 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use serde_json::json;
 
+use super::database::read_store;
 use super::output::{self, say};
-use super::read_store;
 use crate::config::Config;
 use crate::model::Auth;
 use crate::model::{Account, UserId};

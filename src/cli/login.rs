@@ -8,11 +8,13 @@ use clap::Args;
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
-use super::researcher::{Target, show_account};
-use super::secret_from;
+use super::secrets::secret_from;
+use super::target::Target;
+use super::whoami::show_account;
 use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
 use crate::oauth::ClientId;
 use crate::oauth::http::SafeUrl;
+use crate::util::clock::Clock;
 use crate::util::text::Shown;
 
 #[derive(Args)]
@@ -43,7 +45,7 @@ pub struct Login {
 }
 
 impl Login {
-    pub async fn run(self) -> anyhow::Result<()> {
+    pub async fn run(self, clock: &Clock) -> anyhow::Result<()> {
         let url = self.target.url()?;
         let ca_pem = Keyring::lock(url.clone())?.trusted_ca(self.ca_file.clone())?;
         let server = Server::new(url.clone(), ca_pem.as_deref()).context("--ca-file")?;
@@ -73,7 +75,7 @@ impl Login {
             provider.client_credentials(&server.http).await.context("the login failed")?
         };
 
-        let session = Session::new(provider, ca_pem, tokens)?;
+        let session = Session::new(provider, ca_pem, tokens, clock)?;
         let keyring = Keyring::lock(url)?;
         keyring.save(&session)?;
         keyring.make_current()?;

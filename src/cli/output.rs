@@ -123,3 +123,8 @@ pub fn causes(error: &anyhow::Error) -> String {
         if text.contains(&cause) { text } else { format!("{text}: {cause}") }
     })
 }
+
+/// The command fails, and has already printed why.
+#[derive(Debug, thiserror::Error)]
+#[error("refused")]
+pub struct Refused;

@@ -14,8 +14,8 @@ use crate::oauth::{Denied, Seconds, Tokens};
 use crate::util::secret::{self, Digest, Secret};
 use crate::util::text::Shown;
 
-const STEP: Duration = Duration::from_secs(5);
-const USUAL_LIFETIME: Duration = Duration::from_secs(600);
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(600);
 
 /// What the person has to do.
 pub struct Prompt<'a> {
@@ -26,7 +26,7 @@ pub struct Prompt<'a> {
 }
 
 #[derive(Deserialize)]
-struct Started {
+struct DeviceAuthorization {
     device_code: Secret,
     user_code: String,
     verification_uri: Option<String>,
@@ -49,10 +49,10 @@ pub async fn device_login(
     let mut again = false;
     let mut attempt = async |scope: &str| {
         let verifier = BASE64.encode(secret::random::<32>()?);
-        let started = start(http, provider, scope, &verifier).await?;
-        show(Prompt { link: started.link(provider)?, code: &started.user_code, again });
+        let authorization = start(http, provider, scope, &verifier).await?;
+        show(Prompt { link: authorization.link(provider)?, code: &authorization.user_code, again });
         again = true;
-        poll(http, provider, &started, &verifier).await
+        poll(http, provider, &authorization, &verifier).await
     };
     let scopes = Vec::from_iter(provider.scope.iter().flat_map(|scope| scope.split_whitespace()));
     let online = Vec::from_iter(scopes.iter().copied().filter(|scope| *scope != "offline_access"));
@@ -69,7 +69,7 @@ async fn start(
     provider: &Provider,
     scope: &str,
     verifier: &str,
-) -> anyhow::Result<Started> {
+) -> anyhow::Result<DeviceAuthorization> {
     let url = provider.device_authorization_endpoint.as_ref().with_context(|| {
         format!("{} has no device flow; copy a token from the page at /api/authz/", provider.issuer)
     })?;
@@ -87,24 +87,24 @@ async fn start(
 async fn poll(
     http: &Client,
     provider: &Provider,
-    started: &Started,
+    authorization: &DeviceAuthorization,
     verifier: &str,
 ) -> anyhow::Result<Tokens> {
     let duration = |seconds: u32| Duration::from_secs(seconds.clamp(1, 3600).into());
-    let lifetime = started.expires_in.lifetime().map_or(USUAL_LIFETIME, duration);
+    let lifetime = authorization.expires_in.lifetime().map_or(DEFAULT_LIFETIME, duration);
     let deadline = Instant::now() + lifetime;
     // An interval that leaves no time for a poll is meant in milliseconds.
-    let interval = started.interval.0.map(duration).filter(|interval| *interval < lifetime);
-    let mut interval = interval.unwrap_or(STEP);
+    let interval = authorization.interval.0.map(duration).filter(|interval| *interval < lifetime);
+    let mut interval = interval.unwrap_or(POLL_INTERVAL);
     let form = [
         ("grant_type", "urn:ietf:params:oauth:grant-type:device_code"),
-        ("device_code", started.device_code.expose()),
+        ("device_code", authorization.device_code.expose()),
         ("code_verifier", verifier),
     ];
-    let mut trouble = String::new();
+    let mut last_error = String::new();
     while Instant::now() + interval <= deadline {
         sleep(interval).await;
-        trouble.clear();
+        last_error.clear();
         let error = match provider.post(http, &provider.token_endpoint, &form).await {
             Ok(tokens) => return Ok(tokens),
             Err(error) => error,
@@ -112,21 +112,21 @@ async fn poll(
         // The second name of each pair is Microsoft's.
         match error.downcast_ref::<Denied>().map(|denied| denied.error.as_str()) {
             Some("authorization_pending") => {}
-            Some("slow_down") => interval += STEP,
+            Some("slow_down") => interval += POLL_INTERVAL,
             Some("expired_token" | "code_expired") => break,
             Some("access_denied" | "authorization_declined") => {
                 bail!("the login was denied at the provider")
             }
             Some(_) => return Err(error.context("the login failed")),
-            // The person may be half way through, so a hiccup does not end the login.
-            None => trouble = format!(" (the last try failed: {error:#})"),
+            // The person may be half way through, so a transient error does not end the login.
+            None => last_error = format!(" (the last try failed: {error:#})"),
         }
     }
     // INDIGO IAM never reports a refusal.
-    bail!("the code expired, or the login was denied{trouble}; run `reana-authz login` again")
+    bail!("the code expired, or the login was denied{last_error}; run `reana-authz login` again")
 }
 
-impl Started {
+impl DeviceAuthorization {
     /// The first safe link. Some are written for people to type, without a scheme or a host.
     fn link(&self, provider: &Provider) -> anyhow::Result<SafeUrl> {
         let parse = |link: &String| match link {

@@ -11,11 +11,11 @@ use super::Offer;
 use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::{self, ClientId, Denied, Tokens};
 use crate::token;
-use crate::util::clock::now;
+use crate::util::clock::Clock;
 use crate::util::secret::{Secret, exposed};
 use crate::util::text::Shown;
 
-/// The life of a token that says nothing of it, in seconds.
+/// The lifetime of a token that states none, in seconds.
 const ASSUMED_LIFETIME: i64 = 300;
 
 /// This is the format of the credentials file. New fields need a default.
@@ -115,7 +115,12 @@ impl Provider {
 }
 
 impl Session {
-    pub fn new(provider: Provider, ca_pem: Option<String>, tokens: Tokens) -> anyhow::Result<Self> {
+    pub fn new(
+        provider: Provider,
+        ca_pem: Option<String>,
+        tokens: Tokens,
+        clock: &Clock,
+    ) -> anyhow::Result<Self> {
         let mut session = Self {
             provider,
             ca_pem,
@@ -123,15 +128,15 @@ impl Session {
             refresh_token: None,
             expires_at: 0,
         };
-        session.take(tokens)?;
+        session.update(tokens, clock)?;
         Ok(session)
     }
 
-    pub fn lasts(&self, time: Duration) -> bool {
-        self.expires_at.saturating_sub(now()) > time.as_secs().try_into().unwrap_or(i64::MAX)
+    pub fn is_valid_for(&self, time: Duration, clock: &Clock) -> bool {
+        self.expires_at.saturating_sub(clock.now()) > time.as_secs().try_into().unwrap_or(i64::MAX)
     }
 
-    pub async fn renew(&mut self, http: &Client) -> anyhow::Result<()> {
+    pub async fn renew(&mut self, http: &Client, clock: &Clock) -> anyhow::Result<()> {
         let provider = &self.provider;
         let tokens = match &self.refresh_token {
             _ if provider.client.secret.is_some() => provider.client_credentials(http).await?,
@@ -141,7 +146,7 @@ impl Session {
             }
             None => bail!("your provider gave no refresh token"),
         };
-        self.take(tokens)
+        self.update(tokens, clock)
     }
 
     /// Returns whether the provider has a way to revoke what keeps this login alive.
@@ -149,9 +154,9 @@ impl Session {
         let Some(url) = &self.provider.revocation_endpoint else { return Ok(false) };
         let revoke = async |token: &Secret, kind| {
             match oauth::revoke(http, url, &self.provider.client, token, kind).await {
-                // It is dead already.
+                // It is invalid already.
                 Err(error) if Denied::is(&error, &["invalid_token"]) => Ok(true),
-                // Some providers cannot take back a JWT.
+                // Some providers cannot revoke a JWT.
                 Err(error) if Denied::is(&error, &["unsupported_token_type"]) => Ok(false),
                 revoked => revoked.map(|()| true),
             }
@@ -160,19 +165,19 @@ impl Session {
             return revoke(&self.access_token, "access_token").await;
         };
         let revoked = revoke(refresh_token, "refresh_token").await?;
-        // This may fail, as some providers take the access token along with the refresh token.
+        // This may fail, as some providers revoke the access token along with the refresh token.
         revoke(&self.access_token, "access_token").await.ok();
         Ok(revoked)
     }
 
-    fn take(&mut self, tokens: Tokens) -> anyhow::Result<()> {
+    fn update(&mut self, tokens: Tokens, clock: &Clock) -> anyhow::Result<()> {
         let token = tokens.access_token.expose();
         let printable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         ensure!(printable, "the provider's answer holds no usable access token");
         // A lifetime counts by our own clock, which may differ from the provider's.
-        let counted = tokens.expires_in.lifetime().map(|seconds| now() + i64::from(seconds));
+        let counted = tokens.expires_in.lifetime().map(|seconds| clock.now() + i64::from(seconds));
         let expires_at = counted.or_else(|| token::claimed_expiry(token));
-        self.expires_at = expires_at.unwrap_or(now() + ASSUMED_LIFETIME);
+        self.expires_at = expires_at.unwrap_or(clock.now() + ASSUMED_LIFETIME);
         self.access_token = tokens.access_token;
         self.refresh_token = tokens.refresh_token.or(self.refresh_token.take());
         Ok(())

@@ -42,8 +42,8 @@ pub type Problem = (Origin, String);
 
 /// Parses `text`. Syntax errors do not quote their line, which may hold a secret.
 pub fn parse(text: &str) -> Result<Node, Vec<Problem>> {
-    // Only a file that is not TOML as it stands is straightened.
-    parse_exactly(text).or_else(|_| parse_exactly(&typography::straighten(text)))
+    // Only a file that is not TOML as it stands is normalized.
+    parse_exactly(text).or_else(|_| parse_exactly(&typography::normalize(text)))
 }
 
 fn parse_exactly(text: &str) -> Result<Node, Vec<Problem>> {

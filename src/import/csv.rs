@@ -8,7 +8,7 @@ use std::io::{self, Read};
 use anyhow::{Context, bail, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
-use super::{Listed, add, truth};
+use super::{Listed, add, parse_bool};
 use crate::model::Identity;
 use crate::store::Mapping;
 use crate::util::text::{Shown, trim};
@@ -146,7 +146,7 @@ impl Columns {
             "a spreadsheet has rounded the subject to {subject}; export that column as text"
         );
         let active = self.active.map_or("true".into(), field);
-        let active = truth(&active)
+        let active = parse_bool(&active)
             .with_context(|| format!("`active` is \"{}\"; write true or false", Shown(&active)))?;
         Ok(Listed::new(&subject, [email], active, true))
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -12,7 +13,7 @@ use crate::token::IssuerSettings;
 use crate::util::text::fold_email;
 
 /// How many accounts a reason names.
-const NAMED: usize = 5;
+const MAX_NAMED: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,55 +34,71 @@ pub struct Row {
     pub user_id: Option<UserId>,
 }
 
-pub fn plan(listed: Vec<Listed>, issuer: &IssuerSettings, snapshot: &Snapshot<'_>) -> Vec<Row> {
+/// What the configuration and the database hold before an import.
+pub struct Existing<'a> {
+    issuer: &'a Arc<str>,
+    trust_emails: bool,
+    accounts: &'a [Account],
+    mappings: &'a [Mapping],
+    removed: &'a HashSet<(String, String, UserId)>,
+    created_by_peers: &'a HashSet<UserId>,
+}
+
+impl<'a> Existing<'a> {
+    pub fn new(issuer: &'a IssuerSettings, snapshot: &'a Snapshot<'_>) -> Self {
+        let Snapshot { accounts, mappings, removed, created_by_peers, .. } = snapshot;
+        let IssuerSettings { issuer, trust_emails, .. } = issuer;
+        Self { issuer, trust_emails: *trust_emails, accounts, mappings, removed, created_by_peers }
+    }
+}
+
+pub fn plan(listed: Vec<Listed>, existing: &Existing<'_>) -> Vec<Row> {
     let people = merged(listed);
-    let known = Known::new(&people, issuer, snapshot);
+    let index = Index::new(&people, existing);
     let row = |person: Listed| {
-        let (status, reason, user_id) = known.judge(&person);
+        let (status, reason, user_id) = index.classify(&person);
         let email = person.shown_emails();
         Row { subject: person.subject.into(), email, status, reason, user_id }
     };
     people.into_iter().map(row).collect()
 }
 
-/// The accounts and mappings, indexed so that judging a person takes a step for each email.
-struct Known<'a> {
-    issuer: &'a IssuerSettings,
+/// The accounts and mappings, indexed so that classifying a person takes a step for each email.
+struct Index<'a> {
+    existing: &'a Existing<'a>,
     /// The accounts that have each folded email.
     by_email: HashMap<String, Vec<&'a Account>>,
     by_subject: HashMap<&'a str, &'a Mapping>,
     by_user: HashMap<UserId, &'a Mapping>,
     /// The users who once had a mapping of this issuer.
     removed: HashSet<UserId>,
-    created_by_peers: &'a HashSet<UserId>,
     /// How many people have the email of an account, for the first account with that email.
     claims: HashMap<UserId, usize>,
 }
 
-impl<'a> Known<'a> {
-    fn new(people: &[Listed], issuer: &'a IssuerSettings, snapshot: &'a Snapshot<'_>) -> Self {
+impl<'a> Index<'a> {
+    fn new(people: &[Listed], existing: &'a Existing<'a>) -> Self {
         let mut by_email: HashMap<String, Vec<&Account>> = HashMap::new();
-        for account in &snapshot.accounts {
+        for account in existing.accounts {
             by_email.entry(fold_email(&account.email)).or_default().push(account);
         }
-        let mappings = || snapshot.mappings.iter().filter(|m| m.issuer == *issuer.issuer);
-        let removed = snapshot.removed.iter().filter(|removed| removed.0 == *issuer.issuer);
-        let mut known = Self {
-            issuer,
+        let mappings = || existing.mappings.iter().filter(|m| m.issuer == **existing.issuer);
+        let removed = existing.removed.iter().filter(|removed| removed.0 == **existing.issuer);
+        let mut index = Self {
+            existing,
             by_email,
             by_subject: mappings().map(|m| (m.subject.as_str(), m)).collect(),
             by_user: mappings().map(|m| (m.user_id, m)).collect(),
             removed: removed.map(|removed| removed.2).collect(),
-            created_by_peers: &snapshot.created_by_peers,
             claims: HashMap::new(),
         };
         // An inactive person's claim counts too: the account may be theirs, and the address reused.
         let mut claims = HashMap::new();
-        for accounts in people.iter().flat_map(|person| known.candidates(person)) {
+        for accounts in people.iter().flat_map(|person| index.candidates(person)) {
             *claims.entry(accounts[0].id).or_default() += 1;
         }
-        known.claims = claims;
-        known
+        index.claims = claims;
+        index
     }
 
     /// For each of the person's emails that some account has, those accounts.
@@ -93,7 +110,7 @@ impl<'a> Known<'a> {
         found
     }
 
-    fn judge(&self, person: &Listed) -> (Status, Cow<'static, str>, Option<UserId>) {
+    fn classify(&self, person: &Listed) -> (Status, Cow<'static, str>, Option<UserId>) {
         let conflict = |reason: String| (Status::Conflicting, reason.into(), None);
         let found = self.candidates(person);
         if let Some(mapping) = self.by_subject.get(&*person.subject) {
@@ -116,22 +133,22 @@ impl<'a> Known<'a> {
             [[account]] => account,
             several => {
                 let mut emails = several.iter().copied().flatten().map(|a| a.email.as_str());
-                let named = Vec::from_iter(emails.by_ref().take(NAMED)).join(", ");
+                let named = Vec::from_iter(emails.by_ref().take(MAX_NAMED)).join(", ");
                 let more = if emails.next().is_some() { " and more" } else { "" };
                 return conflict(format!("several users match: {named}{more}"));
             }
         };
-        if let Err(error) = Identity::new(self.issuer.issuer.clone(), &person.subject) {
+        if let Err(error) = Identity::new(self.existing.issuer.clone(), &person.subject) {
             conflict(error.to_string())
         } else if account.id.is_admin() {
             conflict("the admin account is mapped only by `identities add`".into())
         } else if let Some(other) = self.by_user.get(&account.id) {
             conflict(format!("the user has another subject of this issuer, {}", other.subject))
-        } else if self.created_by_peers.contains(&account.id) {
+        } else if self.existing.created_by_peers.contains(&account.id) {
             conflict("a peer created the account, so its email is only that peer's word".into())
         } else if self.claims[&account.id] > 1 {
             conflict("several subjects have this user's email".into())
-        } else if !person.verified && !self.issuer.trust_emails {
+        } else if !person.verified && !self.existing.trust_emails {
             conflict("the email is not verified".into())
         } else if self.removed.contains(&account.id) {
             conflict("the user's mapping of this issuer was removed; use `identities add`".into())
@@ -169,3 +186,6 @@ fn merged(mut listed: Vec<Listed>) -> Vec<Listed> {
     listed.shrink_to_fit();
     listed
 }
+
+#[cfg(test)]
+mod tests;

@@ -66,7 +66,7 @@ impl Remote {
             "{}/admin/realms/{realm}/users",
             root.trim_end_matches("/admin")
         ))?;
-        // Only for show: the count may include service accounts, which the list leaves out.
+        // Only for the progress bar: the count may include service accounts, which the list leaves out.
         progress.set_length(self.json(&url.under("count")).await.unwrap_or(0));
         let (mut listed, mut seen, mut received) = (Vec::new(), HashSet::new(), 0);
         loop {

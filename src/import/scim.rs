@@ -1,6 +1,6 @@
 //! Lists the users of a SCIM service: all of them, or it is an error.
 //!
-//! Servers bend RFC 7644, above all in `totalResults`. So the list ends at an empty page, and the
+//! Servers deviate from RFC 7644, above all in `totalResults`. So the list ends at an empty page, and the
 //! total only serves to show that something is missing, or that nothing is.
 
 mod page;
@@ -58,7 +58,7 @@ impl Remote {
                     format!("cursor={}", String::from_iter(encoded))
                 }
                 None if is_empty || (was_cursor && has_news) => break,
-                // A server may cap the page without a word, so the index moves by what it sent.
+                // A server may cap the page silently, so the index moves by what it sent.
                 None if has_news => format!("startIndex={}", reading.received + 1),
                 _ if self.total_is_reached(&url, &reading).await => break,
                 None if self.sends_all_at_once(&url, &reading).await => break,

@@ -7,7 +7,7 @@ const SINGLE: [char; 5] = ['\'', '‘', '’', '‚', '‛'];
 
 /// `toml` with plain spaces and quotes, and without invisible characters, line for line.
 /// What is inside a string or a comment stays as it is.
-pub fn straighten(toml: &str) -> String {
+pub fn normalize(toml: &str) -> String {
     let (mut plain, mut rest) = (String::with_capacity(toml.len()), toml);
     while let Some(c) = rest.chars().next() {
         let quotes = [DOUBLE, SINGLE].into_iter().find(|quotes| quotes.contains(&c));
@@ -30,7 +30,7 @@ pub fn straighten(toml: &str) -> String {
     plain
 }
 
-/// What is wrong with `line`, if the parser stumbled at `offset` over a look-alike.
+/// What is wrong with `line`, if the parser failed at `offset` on a look-alike.
 pub fn explain(line: &str, offset: usize) -> Option<String> {
     let stray = line.get(offset..)?.chars().next()?;
     if DOUBLE[1..].contains(&stray) || SINGLE[1..].contains(&stray) {
@@ -97,12 +97,12 @@ mod tests {
             ("a = [“b”, „c“, ‘d’, \"e”]", "a = [\"b\", \"c\", 'd', \"e\"]"),
             ("a = “it’s\u{a0}#1”", "a = \"it’s\u{a0}#1\""),
         ] {
-            assert_eq!(straighten(copied), plain);
+            assert_eq!(normalize(copied), plain);
         }
         for kept in
             ["a = \"“b”\\\"\u{a0}\"", "# “a\u{a0}", "a = \'\'\'\n‘b’\u{a0}\'\'\'", "a = “b\nc = 1"]
         {
-            assert_eq!(straighten(kept), kept);
+            assert_eq!(normalize(kept), kept);
         }
     }
 

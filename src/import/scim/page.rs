@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, bail, ensure};
 use serde_json::value::RawValue;
 
-use crate::import::{Listed, truth};
+use crate::import::{Listed, parse_bool};
 use crate::util::text::{self, Shown};
 
 const CORE_SCHEMA: &str = "urn:ietf:params:scim:schemas:core:2.0:user:";
@@ -51,7 +51,7 @@ fn users(resources: Option<&RawValue>) -> anyhow::Result<Vec<Listed>> {
 fn user(json: &RawValue) -> anyhow::Result<Listed> {
     let user = Object::parse(json)?;
     let id = user.text("id").context("a user has no `id`")?;
-    let active = user.get("active").map_or(Some(true), |active| truth(&scalar(active)?));
+    let active = user.get("active").map_or(Some(true), |active| parse_bool(&scalar(active)?));
     let active = active
         .with_context(|| format!("`active` of the user {} is not true or false", Shown(&id)))?;
     let address = |email| scalar(email).or_else(|| Object::parse(email).ok()?.text("value"));
@@ -141,7 +141,7 @@ mod tests {
     }
 
     #[test]
-    fn a_doubtful_page_is_refused_with_the_cause() {
+    fn an_ambiguous_page_is_refused_with_the_cause() {
         for (body, cause) in [
             ("<html>", "not JSON"),
             (r#"{"status": "fine"}"#, "not a SCIM listing"),
