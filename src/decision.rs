@@ -65,7 +65,12 @@ impl Engine {
         let peers = settings.peers().map(|peer| &peer.incoming).filter(|peer| peer.is_peer());
         let (issuers, bytes) = (settings.issuers.iter().chain(peers), settings.token_cache_bytes);
         Ok(Self {
-            verifier: Verifier::start(issuers, bytes, earlier.map(|engine| &engine.verifier))?,
+            verifier: Verifier::start(
+                issuers,
+                bytes,
+                &clock,
+                earlier.map(|engine| &engine.verifier),
+            )?,
             mint: Mint::new(bytes / 2, clock.clone()),
             link_attempts: earlier.map(|engine| engine.link_attempts.clone()).unwrap_or_default(),
             settings,

@@ -5,6 +5,7 @@ mod calls;
 mod claims;
 mod error;
 mod expired;
+mod explain;
 mod forgeries;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -18,11 +19,14 @@ mod profile;
 mod provider;
 mod public_key;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod userinfo;
 mod verified;
+mod verify;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use moka::sync::Cache;
 
@@ -31,24 +35,21 @@ use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
 pub use self::error::Error;
 use self::forgeries::Forgeries;
-use self::introspection::{Introspection, Question};
-use self::jwt::Jwt;
+use self::introspection::Introspection;
 pub use self::jwt::{ALGORITHMS, claimed_expiry, is_jwt};
 pub use self::key_set::KeySet;
 pub use self::profile::Profile;
 pub use self::provider::{Discovery, Endpoints, Provider};
 pub use self::settings::{
-    IntrospectionSettings, IssuerSettings, KeySource, Login, ProviderSettings,
+    IntrospectionSettings, IssuerKind, IssuerSettings, KeySource, Login, ProviderSettings,
 };
 use self::userinfo::Userinfo;
-use self::verified::Unconfirmed;
 pub use self::verified::VerifiedToken;
 use crate::model::Attributes;
-use crate::telemetry::{METRICS, steps};
+use crate::telemetry::METRICS;
 use crate::util::cache::{self, Expiring};
-use crate::util::clock::now;
-use crate::util::secret::{Digest, Secret};
-use crate::util::text::Shown;
+use crate::util::clock::Clock;
+use crate::util::secret::Digest;
 
 type Tokens = Cache<Digest, Expiring<Arc<VerifiedToken>>>;
 
@@ -64,12 +65,26 @@ pub struct Issuer {
     pub provider: Arc<Provider>,
     userinfo_calls: Calls<Arc<Attributes>>,
     introspection: Option<Introspection>,
+    clock: Clock,
+}
+
+impl Issuer {
+    fn new(config: &IssuerSettings, provider: Arc<Provider>, clock: Clock) -> Self {
+        Self {
+            config: config.clone(),
+            provider,
+            userinfo_calls: Calls::per_second(200),
+            introspection: config.introspection.as_ref().map(Introspection::new),
+            clock,
+        }
+    }
 }
 
 impl Verifier {
     pub fn start<'a>(
         issuers: impl Iterator<Item = &'a IssuerSettings>,
         cache_bytes: u64,
+        clock: &Clock,
         earlier: Option<&Self>,
     ) -> anyhow::Result<Self> {
         let start = |config: &IssuerSettings| {
@@ -78,14 +93,11 @@ impl Verifier {
                 old.config.name == config.name && old.config.provider == config.provider
             }) {
                 Some(old) => old.provider.clone(),
-                None => Arc::new(Provider::start(&config.name, &config.provider)?),
+                None => {
+                    Arc::new(Provider::with_clock(&config.name, &config.provider, clock.clone())?)
+                }
             };
-            Ok(Arc::new(Issuer {
-                config: config.clone(),
-                provider,
-                userinfo_calls: Calls::per_second(200),
-                introspection: config.introspection.as_ref().map(Introspection::new),
-            }))
+            Ok(Arc::new(Issuer::new(config, provider, clock.clone())))
         };
         Ok(Self {
             issuers: issuers.map(start).collect::<anyhow::Result<_>>()?,
@@ -95,12 +107,16 @@ impl Verifier {
         })
     }
 
-    /// The token, if it was verified before and its key still stands.
+    /// The token, if it was verified before and its key is still published.
     pub fn cached(&self, digest: &Digest) -> Result<Option<Arc<VerifiedToken>>, Error> {
         if let Some(Expiring { value: token, .. }) = self.tokens.get(digest) {
-            if token.key.is_none_or(|key| token.issuer.provider.keys.vouches_for(&key)) {
+            if token.key.is_none_or(|key| token.issuer.provider.keys.trusts(&key)) {
                 METRICS.token_cache.hit.inc();
-                claims::check_expiry(token.expires_at, &token.issuer.config, now())?;
+                claims::check_expiry(
+                    token.expires_at,
+                    &token.issuer.config,
+                    token.issuer.clock.now(),
+                )?;
                 return Ok(Some(token));
             }
             self.tokens.invalidate(digest);
@@ -134,7 +150,7 @@ impl Verifier {
         }
     }
 
-    /// Whether the token was found good a moment ago.
+    /// Whether the token was verified a moment ago.
     pub fn is_cached(&self, raw: &str) -> bool {
         self.tokens.contains_key(&Digest::of(raw))
     }
@@ -171,96 +187,5 @@ impl Verifier {
                 METRICS.issuer_keys_age.with_label_values(&name).set(age as i64);
             }
         }
-    }
-
-    /// The claims are checked before the signature: a token that could never pass costs no
-    /// cryptography and no fetch, and gets its true reason even while its issuer is away.
-    pub async fn verify(
-        &self,
-        raw: &str,
-        digest: Digest,
-        client: &str,
-    ) -> Result<Arc<VerifiedToken>, Error> {
-        if self.forgeries.has_spent_allowance(client) {
-            return Err(Error::Overloaded);
-        }
-        let question = |issuer: &Arc<Issuer>, signed| Question {
-            issuer: issuer.clone(),
-            token: Secret::new(raw),
-            digest,
-            signed,
-        };
-        if let Some(issuer) = self.opaque_issuer().filter(|_| !is_jwt(raw))
-            && let Some(introspection) = &issuer.introspection
-        {
-            return introspection.ask(question(issuer, None), &self.tokens).await;
-        }
-        let jwt = Jwt::parse(raw)?;
-        let claims = &jwt.claims;
-        let issuer = claims.noted(
-            ("issuer", &["iss"]),
-            || format!("\"{}\"", self.trusted()),
-            self.issuer_of(claims),
-        )?;
-        let config = &issuer.config;
-        if !config.algorithms.contains(&jwt.algorithm) {
-            let why = format!("the algorithm {:?} is not accepted from its issuer", jwt.algorithm);
-            steps::note("key", false, || why.clone());
-            return Err(Error::invalid(why));
-        }
-        let kind = profile::check_kind(jwt.media_type.as_deref(), claims, config);
-        steps::note("type", kind.is_ok(), || {
-            let (header, payload) = (jwt.media_type.as_deref().unwrap_or("none"), claims.at("typ"));
-            let payload = payload.and_then(|kind| kind.as_str()).unwrap_or("none");
-            format!(
-                "expected an access token; found typ {header} in the header, {payload} in the claims"
-            )
-        });
-        kind?;
-        let keys = &issuer.provider.keys;
-        let check = || {
-            let began = Instant::now();
-            keys.check(&jwt).inspect_err(|_| self.forgeries.charge(client, began.elapsed()))
-        };
-        if let Some(introspection) = &issuer.introspection {
-            // A thin token has little else to check, and a forged one must not reach the issuer.
-            claims.check_lifetime(config, now())?;
-            let key = match check() {
-                Ok(key) => Ok(key),
-                Err(doubt) => keys.settle(&jwt, doubt).await,
-            };
-            let key = keys.noted(&jwt, key)?;
-            return introspection
-                .ask(question(issuer, Some((jwt.claims, key))), &self.tokens)
-                .await;
-        }
-        let unconfirmed = Unconfirmed::check(issuer, claims)?;
-        let verified = |key| unconfirmed.confirm(digest, Some(key));
-        // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
-        // by the key cache.
-        match self.tokens.try_get_with(digest, || check().map(verified)) {
-            Ok(kept) => keys.noted(&jwt, Ok(kept.value)),
-            Err(doubt) => {
-                let kept = verified(keys.noted(&jwt, keys.settle(&jwt, *doubt).await)?);
-                self.tokens.insert(digest, kept.clone());
-                Ok(kept.value)
-            }
-        }
-    }
-
-    fn trusted(&self) -> String {
-        let issuers = self.issuers.iter().filter(|issuer| !issuer.config.is_peer());
-        Vec::from_iter(issuers.map(|issuer| &*issuer.config.issuer)).join("\", \"")
-    }
-
-    fn issuer_of(&self, claims: &Claims) -> Result<&Arc<Issuer>, Error> {
-        let named = claims.text("iss")?.ok_or_else(|| claims::missing("iss"))?;
-        self.issuers.iter().find(|issuer| issuer.config.is_called(named)).ok_or_else(|| {
-            Error::invalid(format!(
-                "its issuer is \"{}\", and this REANA trusts \"{}\"",
-                Shown(named),
-                self.trusted()
-            ))
-        })
     }
 }

@@ -1,6 +1,6 @@
 //! The `[federation]` section: this instance's keys, and its peers.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::ensure;
 
@@ -8,7 +8,7 @@ use super::issuer::issuer_url;
 use super::policy::{group, host, requirement};
 use super::section::{Section, choice, word};
 use crate::federation::{Federation, Outgoing, Peer, SigningKey};
-use crate::token::{IssuerSettings, ProviderSettings};
+use crate::token::{IssuerKind, IssuerSettings, ProviderSettings};
 
 impl Federation {
     pub(super) fn read(section: &mut Section<'_>, issuers: &[IssuerSettings]) -> Option<Self> {
@@ -57,6 +57,7 @@ impl Federation {
                     "missing; without it or `signing_keys` this peer has no use",
                 );
             }
+            let mut stored_as = HashMap::new();
             for (name, url) in vouches_for {
                 // One link serves both kinds of trust, so both must store the same spelling.
                 let known =
@@ -68,7 +69,10 @@ impl Federation {
                 });
                 let spellings =
                     known.provider.spellings.into_iter().map(|name| (name, known.issuer.clone()));
-                peer.incoming.vouches_for.get_or_insert_default().extend(spellings);
+                stored_as.extend(spellings);
+            }
+            if !stored_as.is_empty() {
+                peer.incoming.kind = IssuerKind::Peer { vouches_for: stored_as };
             }
             peers.push(peer);
         }
@@ -108,6 +112,7 @@ impl Peer {
         let (provision, trust_emails) = (section.flag("provision"), section.flag("trust_emails"));
         let incoming = IssuerSettings {
             name: name?,
+            kind: IssuerKind::OutgoingOnlyPeer,
             audiences: vec![own_issuer.into()],
             leeway,
             require: require_incoming,

@@ -109,7 +109,7 @@ fn describe(outgoing: &Outgoing, token: &VerifiedToken, attributes: &Attributes)
         "origin": { "iat": token.issued_at, "jti": token.token_id, "service_account": token.is_service_account },
         "groups": shared(&outgoing.groups, &attributes.groups),
         "roles": shared(&outgoing.roles, &attributes.roles),
-        "email_verified": email.as_ref().map(|_| token.issuer.config.trusted_email(&attributes).is_some()),
+        "email_verified": email.as_ref().map(|_| token.issuer.config.trusted_email(attributes).is_some()),
         "email": email,
         "name": claim("name", &attributes.name),
         "preferred_username": claim("preferred_username", &attributes.username),

@@ -102,7 +102,7 @@ mod tests {
     }
 
     #[test]
-    fn an_email_is_verified_only_beyond_doubt() {
+    fn an_email_is_verified_only_by_one_true_flag_beside_one_address() {
         for (email, flag, verified) in [
             (json!("a@x"), json!("True"), true),
             (json!("a@x"), json!(1), true),

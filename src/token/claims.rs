@@ -3,9 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::Error;
-use super::IssuerSettings;
-use crate::telemetry::steps;
+use super::{Error, IssuerSettings, explain};
 use crate::util::text::Shown;
 
 /// The audiences that mean "every service", in the WLCG and SciTokens profiles.
@@ -78,25 +76,6 @@ impl Claims {
         descend(&self.0, path).filter(|value| !value.is_null())
     }
 
-    /// Notes for `explain` how the check of some claims went, and passes its result on.
-    pub fn noted<T>(
-        &self,
-        (step, names): (&str, &[&str]),
-        expected: impl FnOnce() -> String,
-        result: Result<T, Error>,
-    ) -> Result<T, Error> {
-        steps::note(step, result.is_ok(), || {
-            let found = names.iter().filter_map(|name| Some(self.0.get(*name)?.to_string()));
-            let found = Vec::from_iter(found).join(" and ");
-            format!(
-                "expected {}; found {}",
-                expected(),
-                if found.is_empty() { "nothing" } else { &found }
-            )
-        });
-        result
-    }
-
     /// Checks `exp`, `nbf` and `iat`, and returns `exp`.
     pub fn check_lifetime(&self, issuer: &IssuerSettings, now: i64) -> Result<i64, Error> {
         let leeway = issuer.leeway.as_secs() as i64;
@@ -107,19 +86,11 @@ impl Claims {
                 }
                 _ => Ok(()),
             });
-            self.noted(
-                (step, &[name]),
-                || format!("nothing, or at most {}", dated(now + leeway)),
-                result,
-            )
+            explain::start(self, (step, name), now + leeway, result)
         });
         let expiry = self.time("exp").and_then(|time| time.ok_or_else(|| missing("exp")));
         let expiry = expiry.and_then(|time| check_expiry(time, issuer, now).map(|()| time));
-        let expiry = self.noted(
-            ("claim exp", &["exp"]),
-            || format!("after {}", dated(now - leeway)),
-            expiry,
-        );
+        let expiry = explain::expiry(self, now - leeway, expiry);
         begun.into_iter().collect::<Result<(), _>>().and(expiry)
     }
 
@@ -189,10 +160,6 @@ pub fn check_expiry(expires_at: i64, issuer: &IssuerSettings, now: i64) -> Resul
         return Err(Error::Expired);
     }
     Ok(())
-}
-
-fn dated(time: i64) -> String {
-    format!("{time} ({})", chrono::DateTime::from_timestamp(time, 0).unwrap_or_default())
 }
 
 pub fn missing(name: &str) -> Error {

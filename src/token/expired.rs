@@ -1,7 +1,6 @@
 //! Verifies a token in everything but its expiry.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::Error;
 use super::jwt::Jwt;
@@ -17,13 +16,11 @@ impl Verifier {
         raw: &str,
         client: &str,
     ) -> Result<Arc<VerifiedToken>, Error> {
-        if self.forgeries.has_spent_allowance(client) {
-            return Err(Error::Overloaded);
-        }
+        self.shed_load(client)?;
         let mut jwt = Jwt::parse(raw)?;
         let issuer = self.issuer_of(&jwt.claims)?;
-        let (config, keys) = (&issuer.config, &issuer.provider.keys);
-        if config.is_peer() || !config.algorithms.contains(&jwt.algorithm) {
+        let config = &issuer.config;
+        if config.is_peer() || jwt.check_algorithm(&config.algorithms).is_err() {
             return Err(Error::Expired);
         }
         profile::check_kind(jwt.media_type.as_deref(), &jwt.claims, config)?;
@@ -31,14 +28,7 @@ impl Verifier {
         let expires_at = jwt.claims.time("exp")?.ok_or_else(|| claims::missing("exp"))?;
         jwt.claims.0.insert("exp".into(), u32::MAX.into());
         let unconfirmed = Unconfirmed::check(issuer, &jwt.claims)?;
-        let began = Instant::now();
-        let key = match keys.check(&jwt) {
-            Ok(key) => key,
-            Err(doubt) => {
-                self.forgeries.charge(client, began.elapsed());
-                keys.settle(&jwt, doubt).await?
-            }
-        };
+        let key = self.check_signature(&jwt, issuer, client).await?;
         let mut token = unconfirmed.confirm(Digest::of(raw), Some(key)).value;
         Arc::get_mut(&mut token).ok_or(Error::Expired)?.expires_at = expires_at;
         Ok(token)

@@ -17,7 +17,7 @@ const WINDOW: Duration = Duration::from_millis(100);
 const ALLOWANCE: Duration = Duration::from_millis(25);
 
 /// No check takes longer than this. If one seems to, the thread was not running.
-const DEAREST: Duration = Duration::from_micros(2500);
+const LONGEST_CHECK: Duration = Duration::from_micros(2500);
 
 pub struct Forgeries {
     hasher: RandomState,
@@ -41,7 +41,7 @@ impl Forgeries {
         if slot.0.elapsed() >= WINDOW {
             *slot = (Instant::now(), Duration::ZERO);
         }
-        slot.1 += time.min(DEAREST);
+        slot.1 += time.min(LONGEST_CHECK);
     }
 
     fn slot(&self, client: &str) -> &Mutex<(Instant, Duration)> {

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::jwt::Jwt;
 use super::peer::Original;
-use super::{KeySet, profile};
+use super::{IssuerKind, KeySet, profile};
 use crate::fuzz::CONFIG;
 use crate::model::Attributes;
 
@@ -41,9 +41,11 @@ pub fn claims(data: &[u8]) {
             assert!(plain["cnf"].is_null() && plain["events"].is_null());
         }
     }
-    for issuers in CONFIG.decision.peers().filter_map(|peer| peer.incoming.vouches_for.as_ref()) {
+    for peer in CONFIG.decision.peers() {
+        let IssuerKind::Peer { vouches_for } = &peer.incoming.kind else { continue };
         assert!(
-            Original::read(&claims, issuers).is_err() || plain["sub_id"]["iss"] == "https://a.test"
+            Original::read(&claims, vouches_for).is_err()
+                || plain["sub_id"]["iss"] == "https://a.test"
         );
     }
 }

@@ -1,5 +1,5 @@
 //! What an introspection answer adds to a token. It can end a signed token, but its spelling
-//! never spoils what was signed.
+//! never invalidates what was signed.
 
 use serde_json::map::Entry;
 use serde_json::{Map, Value};

@@ -9,17 +9,14 @@ use tokio::task::spawn_blocking;
 use super::Error;
 use super::IntrospectionSettings;
 use super::calls::Calls;
-use super::claims::is_true;
 use super::verified::Unconfirmed;
-use super::{Claims, Issuer, Tokens, VerifiedToken, introspected, profile};
-use crate::telemetry::steps;
+use super::{Claims, Issuer, Tokens, VerifiedToken, explain, introspected, profile};
 use crate::util::cache::{self, Expiring};
-use crate::util::clock::now;
 use crate::util::secret::{Digest, Secret};
 
-const FAMILIAR_BYTES: u64 = 16 << 20;
+const ONCE_ACTIVE_BYTES: u64 = 16 << 20;
 const REFUSALS_BYTES: u64 = 1 << 20;
-const FAMILIAR_FOR: Duration = Duration::from_secs(3600);
+const ONCE_ACTIVE_FOR: Duration = Duration::from_secs(3600);
 /// How long an outage is remembered, so that retries do not reach the issuer.
 const PAUSE: Duration = Duration::from_secs(2);
 
@@ -30,10 +27,10 @@ pub struct Introspection {
     opaque: Calls<Arc<VerifiedToken>>,
     refusals: Cache<Digest, Expiring<Error>>,
     /// Opaque tokens that were active once. A flood of others does not hold up their next check.
-    familiar: Cache<Digest, Expiring<()>>,
+    once_active: Cache<Digest, Expiring<()>>,
 }
 
-pub struct Question {
+pub struct Query {
     pub issuer: Arc<Issuer>,
     pub token: Secret,
     pub digest: Digest,
@@ -47,7 +44,7 @@ impl Introspection {
             config: config.clone(),
             signed: Calls::per_second(200),
             opaque: Calls::per_second(50),
-            familiar: cache::new(FAMILIAR_BYTES, |()| 0),
+            once_active: cache::new(ONCE_ACTIVE_BYTES, |()| 0),
             refusals: cache::new(REFUSALS_BYTES, |error| {
                 if let Error::Invalid(why) = error { why.len() } else { 0 }
             }),
@@ -55,28 +52,25 @@ impl Introspection {
     }
 
     /// Puts an active token into `tokens`.
-    pub async fn ask(
-        &self,
-        question: Question,
-        tokens: &Tokens,
-    ) -> Result<Arc<VerifiedToken>, Error> {
-        let digest = question.digest;
+    pub async fn ask(&self, query: Query, tokens: &Tokens) -> Result<Arc<VerifiedToken>, Error> {
+        let digest = query.digest;
         if let Some(error) = self.refusals.get(&digest) {
             return Err(error.value);
         }
-        let (opaque, familiar) = (question.signed.is_none(), self.familiar.clone());
+        let (opaque, once_active) = (query.signed.is_none(), self.once_active.clone());
         let calls =
-            if opaque && !familiar.contains_key(&digest) { &self.opaque } else { &self.signed };
+            if opaque && !once_active.contains_key(&digest) { &self.opaque } else { &self.signed };
         let (config, tokens, refusals) =
             (self.config.clone(), tokens.clone(), self.refusals.clone());
         let call = async move {
-            match question.answer(&config).await {
-                Ok(kept) => {
-                    tokens.insert(digest, kept.clone());
+            match query.answer(&config).await {
+                Ok(entry) => {
+                    tokens.insert(digest, entry.clone());
                     if opaque {
-                        familiar.insert(digest, Expiring { value: (), lifetime: FAMILIAR_FOR });
+                        once_active
+                            .insert(digest, Expiring { value: (), lifetime: ONCE_ACTIVE_FOR });
                     }
-                    Ok(kept.value)
+                    Ok(entry.value)
                 }
                 Err(error) => {
                     let lifetime = if error.is_temporary() { PAUSE } else { config.cache };
@@ -89,26 +83,18 @@ impl Introspection {
     }
 }
 
-impl Question {
+impl Query {
     async fn answer(
         self,
         settings: &IntrospectionSettings,
     ) -> Result<Expiring<Arc<VerifiedToken>>, Error> {
         let answer = self.issuer.provider.endpoints.introspect(settings, &self.token).await;
-        steps::note(
-            "introspection",
-            answer.as_ref().is_ok_and(|answer| is_true(&answer.0["active"])),
-            || match &answer {
-                Ok(answer) => format!("active: {}", answer.0["active"]),
-                Err(error) => format!("{error:#}"),
-            },
-        );
-        let answer = answer.map_err(|_| Error::IssuerUnavailable)?;
-        let believed_until = now() + settings.cache.as_secs() as i64;
+        let answer = explain::introspection(answer).map_err(|_| Error::IssuerUnavailable)?;
+        let cached_until = self.issuer.clock.now() + settings.cache.as_secs() as i64;
         let confirm = move || {
             let (config, (signed, key)) = (&self.issuer.config, self.signed.unzip());
             let mut claims = introspected::claims(signed, answer, config)?;
-            claims.0.entry("exp").or_insert(believed_until.into());
+            claims.0.entry("exp").or_insert(cached_until.into());
             profile::check_kind(Some("at+jwt"), &claims, config)?;
             Ok(Unconfirmed::check(&self.issuer, &claims)?.confirm(self.digest, key))
         };

@@ -1,4 +1,4 @@
-//! A JWT taken apart. Nothing in it is to be believed yet.
+//! A JWT taken apart. Nothing in it is verified yet.
 
 use base64::Engine as _;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -101,6 +101,14 @@ impl<'a> Jwt<'a> {
             signed,
             signature,
         })
+    }
+
+    pub fn check_algorithm(&self, allowed: &[Algorithm]) -> Result<(), Error> {
+        if allowed.contains(&self.algorithm) {
+            return Ok(());
+        }
+        let name = self.algorithm;
+        Err(Error::invalid(format!("the algorithm {name:?} is not accepted from its issuer")))
     }
 
     /// Empty, and so wrong for every key, if it is not base64.

@@ -12,7 +12,7 @@ use super::Error;
 use super::KeySet;
 use super::jwt::Jwt;
 use super::key_set::Mismatch;
-use crate::telemetry::steps;
+use crate::util::clock::Clock;
 use crate::util::lock;
 use crate::util::secret::Digest;
 
@@ -31,7 +31,7 @@ pub struct KeyCache {
 
 /// A signature that the keys at hand do not confirm.
 #[derive(Clone, Copy)]
-pub struct Doubt {
+pub struct FailedCheck {
     /// `None` if there are no usable keys.
     mismatch: Option<Mismatch>,
     attempts: u64,
@@ -64,6 +64,7 @@ impl KeyCache {
     pub fn start<F>(
         refresh: Duration,
         max_stale: Duration,
+        clock: Clock,
         fetch: impl Fn() -> F + Send + 'static,
     ) -> Self
     where
@@ -77,7 +78,8 @@ impl KeyCache {
             wake: Notify::new(),
             attempts: watch::Sender::new(0),
         });
-        let worker = AbortOnDropHandle::new(tokio::spawn(shared.clone().work(refresh, fetch)));
+        let worker =
+            AbortOnDropHandle::new(tokio::spawn(shared.clone().work(refresh, clock, fetch)));
         Self { shared, max_stale, waiters: Semaphore::new(WAITERS), _worker: worker }
     }
 
@@ -85,30 +87,38 @@ impl KeyCache {
     pub async fn verify(&self, jwt: &Jwt<'_>) -> Result<Digest, Error> {
         match self.check(jwt) {
             Ok(fingerprint) => Ok(fingerprint),
-            Err(doubt) => self.settle(jwt, doubt).await,
+            Err(failed) => self.refetch_and_check(jwt, failed).await,
         }
     }
 
     /// The half of [`Self::verify`] that never waits.
-    pub fn check(&self, jwt: &Jwt<'_>) -> Result<Digest, Doubt> {
+    pub fn check(&self, jwt: &Jwt<'_>) -> Result<Digest, FailedCheck> {
         let attempts = *self.shared.attempts.borrow();
-        let fetched = self.usable().ok_or(Doubt { mismatch: None, attempts })?;
-        fetched.keys.verify(jwt).map_err(|mismatch| Doubt { mismatch: Some(mismatch), attempts })
+        let fetched = self.usable().ok_or(FailedCheck { mismatch: None, attempts })?;
+        fetched
+            .keys
+            .verify(jwt)
+            .map_err(|mismatch| FailedCheck { mismatch: Some(mismatch), attempts })
     }
 
-    pub async fn settle(&self, jwt: &Jwt<'_>, mut doubt: Doubt) -> Result<Digest, Error> {
+    /// The other half: waits for a fetch, if one is allowed, and checks again.
+    pub async fn refetch_and_check(
+        &self,
+        jwt: &Jwt<'_>,
+        mut failed: FailedCheck,
+    ) -> Result<Digest, Error> {
         let mut attempts = self.shared.attempts.subscribe();
         // The fetch that is joined may have begun before the rotation, hence a second round.
         for _ in 0..2 {
-            let bad_signature = doubt.mismatch == Some(Mismatch::BadSignature);
-            if !self.shared.demand(jwt, bad_signature, doubt.attempts) {
+            let bad_signature = failed.mismatch == Some(Mismatch::BadSignature);
+            if !self.shared.demand(jwt, bad_signature, failed.attempts) {
                 break;
             }
             let _waiting = self.waiters.try_acquire().map_err(|_| Error::IssuerUnavailable)?;
-            let _ = attempts.wait_for(|&ended| ended > doubt.attempts).await;
-            doubt = match self.check(jwt) {
+            let _ = attempts.wait_for(|&ended| ended > failed.attempts).await;
+            failed = match self.check(jwt) {
                 Ok(fingerprint) => return Ok(fingerprint),
-                Err(doubt) => doubt,
+                Err(failed) => failed,
             };
             if self.would_have_seen(jwt) {
                 break;
@@ -116,10 +126,10 @@ impl KeyCache {
         }
         let fetched = self.current();
         let unusable = fetched.as_ref().and_then(|fetched| fetched.keys.why_unusable(jwt));
-        if let (Some(Mismatch::UnknownKey), Some(why)) = (doubt.mismatch, unusable) {
+        if let (Some(Mismatch::UnknownKey), Some(why)) = (failed.mismatch, unusable) {
             return Err(Error::invalid(format!("its issuer's key is not usable: {why}")));
         }
-        Err(match doubt.mismatch {
+        Err(match failed.mismatch {
             Some(Mismatch::BadSignature) => Error::invalid("its signature is wrong"),
             Some(Mismatch::UnknownKey) if self.would_have_seen(jwt) => {
                 Error::invalid("its signature is by no key that its issuer publishes")
@@ -129,26 +139,8 @@ impl KeyCache {
         })
     }
 
-    /// Notes for `explain` how the signature check went, and passes its result on.
-    pub fn noted<T>(&self, jwt: &Jwt<'_>, result: Result<T, Error>) -> Result<T, Error> {
-        steps::note("key", result.is_ok(), || {
-            let published =
-                self.current().map(|fetched| fetched.keys.ids().join(", ")).unwrap_or_default();
-            let trouble = self.error().map(|error| format!("; {error}"));
-            let trouble = trouble.or_else(|| Some(self.current()?.keys.remarks()));
-            let trouble = trouble.unwrap_or_default();
-            let id = jwt.key_id.as_deref().unwrap_or("no key id");
-            let state = if result.is_ok() { "holds" } else { "does not hold" };
-            format!(
-                "the {:?} signature by {id} {state}; published: [{published}]{trouble}",
-                jwt.algorithm
-            )
-        });
-        result
-    }
-
-    /// Whether the key is still published, and the keys are fresh enough to be believed.
-    pub fn vouches_for(&self, fingerprint: &Digest) -> bool {
+    /// Whether the key is still published, and the keys are not stale.
+    pub fn trusts(&self, fingerprint: &Digest) -> bool {
         let current = self.shared.current.load();
         current.as_ref().is_some_and(|f| self.is_usable(f) && f.keys.contains(fingerprint))
     }
@@ -194,7 +186,7 @@ impl Shared {
             return true;
         }
         // INDIGO keeps its key id when it changes its key, so a bad signature may mean a rotation.
-        // It far more often means a bad token, which need not wait for an issuer that is unwell.
+        // It far more often means a bad token, which need not wait for an issuer that is failing.
         if bad_signature && state.error.is_some() {
             return false;
         }
@@ -216,16 +208,16 @@ impl Shared {
         true
     }
 
-    async fn work<F>(self: Arc<Self>, refresh: Duration, fetch: impl Fn() -> F)
+    async fn work<F>(self: Arc<Self>, refresh: Duration, clock: Clock, fetch: impl Fn() -> F)
     where
         F: Future<Output = anyhow::Result<KeySet>>,
     {
         let mut backoff = Duration::ZERO;
         loop {
-            let began = crate::util::clock::now();
+            let began = clock.now();
             let error = match fetch().await {
                 Ok(keys) => {
-                    // An issuer that withdraws every key is obeyed, and counts as unwell.
+                    // An issuer that withdraws every key is obeyed, and counts as failing.
                     let error = (keys.len() == 0)
                         .then(|| format!("it publishes no usable key{}", keys.remarks()));
                     self.current.store(Some(Arc::new(Fetched { keys, at: Instant::now(), began })));

@@ -28,7 +28,7 @@ pub enum Mismatch {
 }
 
 impl KeySet {
-    /// Reads a JWKS key by key, so that one odd key does not spoil the rest.
+    /// Reads a JWKS key by key, so that one odd key does not invalidate the rest.
     pub fn parse(json: &[u8]) -> anyhow::Result<Self> {
         let document: Value = serde_json::from_slice(json).ok().context("it is not JSON")?;
         let bare = super::claims::items(&document);

@@ -17,6 +17,7 @@ use super::{IntrospectionSettings, KeySource, ProviderSettings};
 use crate::oauth;
 use crate::oauth::http::{Client, Reply, SafeUrl};
 use crate::telemetry::{METRICS, result_label};
+use crate::util::clock::Clock;
 use crate::util::secret::Secret;
 use crate::util::text::{self, SMALL_FILE_MIB, Shown};
 
@@ -48,9 +49,17 @@ pub struct Discovery {
 impl Provider {
     /// Starts to fetch the keys in the background.
     pub fn start(name: &str, config: &ProviderSettings) -> anyhow::Result<Self> {
+        Self::with_clock(name, config, Clock::SYSTEM)
+    }
+
+    pub(super) fn with_clock(
+        name: &str,
+        config: &ProviderSettings,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
         let endpoints = Arc::new(Endpoints::new(name, config)?);
         let source = endpoints.clone();
-        let keys = KeyCache::start(config.keys_refresh, config.keys_max_stale, move || {
+        let keys = KeyCache::start(config.keys_refresh, config.keys_max_stale, clock, move || {
             let source = source.clone();
             async move { source.keys().await }
         });

@@ -1,4 +1,4 @@
-//! One public key, from a JWK or from PEM, in any spelling that leaves no doubt which key it is.
+//! One public key, from a JWK or from PEM, in any unambiguous spelling.
 
 use anyhow::{Context, anyhow, bail, ensure};
 use aws_lc_rs::encoding::AsDer;

@@ -37,15 +37,27 @@ pub struct IssuerSettings {
     /// The domains whose emails may link a new identity to an existing account.
     pub link_by_email: Vec<String>,
     pub provider: ProviderSettings,
-    /// For a peer: each spelling of the issuers that it speaks for, and the one that is stored.
-    pub vouches_for: Option<HashMap<String, Arc<str>>>,
+    pub kind: IssuerKind,
+}
+
+#[derive(Clone, Debug)]
+pub enum IssuerKind {
+    /// An identity provider, which issues tokens to its own users.
+    Provider,
+    /// Another instance, which speaks for the users of some providers.
+    Peer {
+        /// Each spelling of those providers, and the one that is stored.
+        vouches_for: HashMap<String, Arc<str>>,
+    },
+    /// Another instance, whose tokens are not accepted here.
+    OutgoingOnlyPeer,
 }
 
 #[derive(Clone, Debug)]
 pub struct IntrospectionSettings {
     pub client: ClientId,
     pub url: Option<SafeUrl>,
-    /// How long an answer is believed.
+    /// How long an answer is cached.
     pub cache: Duration,
     pub opaque: bool,
 }
@@ -109,7 +121,7 @@ impl IssuerSettings {
             trust_emails: false,
             link_by_email: Vec::new(),
             provider,
-            vouches_for: None,
+            kind: IssuerKind::Provider,
         }
     }
 
@@ -117,8 +129,9 @@ impl IssuerSettings {
         self.introspection.as_ref().is_some_and(|settings| settings.opaque)
     }
 
+    /// Whether this is a peer whose tokens are accepted.
     pub fn is_peer(&self) -> bool {
-        self.vouches_for.is_some()
+        matches!(self.kind, IssuerKind::Peer { .. })
     }
 
     pub fn is_called(&self, issuer: &str) -> bool {

@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use super::Error;
 use super::IssuerSettings;
-use super::claims::CLIENT_CLAIMS;
 use super::peer::Original;
-use super::{Claims, Issuer, Profile, profile};
+use super::{Claims, Issuer, IssuerKind, Profile, explain, profile};
 use crate::model::Attributes;
 use crate::model::{AccountHint, Identity};
 use crate::util::cache::Expiring;
-use crate::util::clock::now;
 use crate::util::secret::Digest;
 
 /// The longest that a verified token stays in the cache.
-const LONGEST_STAY: Duration = Duration::from_secs(86_400);
+const MAX_CACHE_TIME: Duration = Duration::from_secs(86_400);
 
 /// Only [`Unconfirmed::confirm`] makes one.
 pub struct VerifiedToken {
@@ -35,7 +33,7 @@ pub struct VerifiedToken {
     pub(super) key: Option<Digest>,
 }
 
-/// Claims that would do, if they are genuine.
+/// Claims that pass every check, and are not yet known to be genuine.
 pub struct Unconfirmed<'a> {
     issuer: &'a Arc<Issuer>,
     claims: &'a Claims,
@@ -46,27 +44,16 @@ pub struct Unconfirmed<'a> {
 impl<'a> Unconfirmed<'a> {
     pub(super) fn check(issuer: &'a Arc<Issuer>, claims: &'a Claims) -> Result<Self, Error> {
         let config = &issuer.config;
-        let one_of = |values: &[String]| format!("one of {values:?}");
-        let clients = || config.clients.as_deref().map_or("anything".into(), one_of);
         // All are checked before any fails, so that `explain` shows every fault at once.
-        let audience = claims.noted(
-            ("claim aud", &["aud"]),
-            || one_of(&config.audiences),
-            claims.check_audience(config),
-        );
-        let client =
-            claims.noted(("claim client", &CLIENT_CLAIMS), clients, claims.check_client(config));
-        let original = claims.noted(
-            ("claim sub", &["sub", "sub_id"]),
-            || "a subject".into(),
-            original(config, claims),
-        );
-        let lifetime = claims.check_lifetime(config, now());
+        let audience = explain::audience(claims, config, claims.check_audience(config));
+        let client = explain::client(claims, config, claims.check_client(config));
+        let original = explain::subject(claims, original(config, claims));
+        let lifetime = claims.check_lifetime(config, issuer.clock.now());
         audience.and(client)?;
         Ok(Self { issuer, claims, original: original?, expires_at: lifetime? })
     }
 
-    /// To be called once the signature or the issuer itself has borne the claims out.
+    /// To be called once the signature or the issuer itself has confirmed the claims.
     pub(super) fn confirm(
         &self,
         digest: Digest,
@@ -91,14 +78,18 @@ impl<'a> Unconfirmed<'a> {
             digest,
             key,
         };
-        let stay = config.introspection.as_ref().map_or(LONGEST_STAY, |settings| settings.cache);
-        Expiring { lifetime: token.remaining().min(stay), value: Arc::new(token) }
+        let limit = config.introspection.as_ref().map_or(MAX_CACHE_TIME, |settings| settings.cache);
+        Expiring { lifetime: token.remaining().min(limit), value: Arc::new(token) }
     }
 }
 
 fn original(config: &IssuerSettings, claims: &Claims) -> Result<Original, Error> {
-    if let Some(issuers) = &config.vouches_for {
-        return Original::read(claims, issuers);
+    match &config.kind {
+        IssuerKind::Provider => {}
+        IssuerKind::Peer { vouches_for } => return Original::read(claims, vouches_for),
+        IssuerKind::OutgoingOnlyPeer => {
+            return Err(Error::invalid("its peer has no `vouches_for`"));
+        }
     }
     let subject = profile::subject(claims, config)?;
     Ok(Original {
@@ -121,7 +112,7 @@ impl VerifiedToken {
     }
 
     pub(super) fn remaining(&self) -> Duration {
-        let seconds = self.expires_at.saturating_sub(now()).max(0).unsigned_abs();
+        let seconds = self.expires_at.saturating_sub(self.issuer.clock.now()).max(0).unsigned_abs();
         Duration::from_secs(seconds) + self.issuer.config.leeway
     }
 

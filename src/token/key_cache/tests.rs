@@ -24,7 +24,7 @@ fn pair(seed: u8) -> Ed25519KeyPair {
 async fn started(key: Option<(&'static str, u8)>) -> (Arc<Issuer>, KeyCache) {
     let issuer = Arc::new(Issuer { key: Mutex::new(key), ..Issuer::default() });
     let source = issuer.clone();
-    let cache = KeyCache::start(Duration::from_secs(300), 2 * DAY, move || {
+    let cache = KeyCache::start(Duration::from_secs(300), 2 * DAY, Clock::SYSTEM, move || {
         source.fetches.fetch_add(1, Relaxed);
         let key = *lock(&source.key);
         async move {
@@ -46,7 +46,7 @@ async fn status(cache: &KeyCache, kid: &str, seed: u8) -> u16 {
     cache
         .verify(&Jwt::parse(&token).unwrap())
         .await
-        .map_or_else(|r| r.is_temporary().then_some(503).unwrap_or(401), |_| 200)
+        .map_or_else(|r| if r.is_temporary() { 503 } else { 401 }, |_| 200)
 }
 
 #[tokio::test(start_paused = true)]
