@@ -16,7 +16,7 @@ use crate::accounts::Accounts;
 use crate::config::Config;
 use crate::decision::Engine;
 use crate::server::{self, Shared, admin, api, forward_auth, grpc};
-use crate::store::{self, Store};
+use crate::store::Store;
 use crate::telemetry::Telemetry;
 use crate::util::clock::Clock;
 
@@ -29,13 +29,13 @@ async fn run_store(shared: Arc<Shared>, tried: CancellationToken) -> anyhow::Res
     let accounts = shared.engine().accounts.clone();
     let open = || async {
         accounts.store.prepare(shared.engine().settings.token_use()).await?;
-        accounts.watch.first_look(&accounts.store).await
+        accounts.watch.first_poll(&accounts.store).await
     };
     let cursors = loop {
         let opened = open().await;
         tried.cancel();
         match opened {
-            Err(error) if store::is_outage(&error) => {
+            Err(error) if error.is_transient() => {
                 tracing::warn!(error = format!("{error:#}"), "waiting for the database");
                 sleep(Duration::from_secs(1)).await;
             }
@@ -64,9 +64,10 @@ pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {
         None => None,
     };
 
-    let store = Store::new(&config.store, Store::SERVICE_TIMEOUT)?;
+    let clock = Clock::SYSTEM;
+    let store = Store::new(&config.store, Store::SERVICE_TIMEOUT)?.with_clock(clock.clone());
     let accounts = Accounts::new(store, config.account_cache_bytes, config.store.grace);
-    let engine = Engine::start(config.decision.clone(), accounts.into(), Clock::SYSTEM, None)?;
+    let engine = Engine::start(config.decision.clone(), accounts.into(), clock, None)?;
     let shared = Arc::new(Shared::new(engine, config.server.clone()));
     let store_tried = CancellationToken::new();
     let mut store = tokio::spawn(run_store(shared.clone(), store_tried.clone()));

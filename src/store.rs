@@ -1,12 +1,13 @@
 //! The database: REANA's PostgreSQL, or an embedded SQLite file.
 //!
-//! Each statement is written once, for PostgreSQL, and [`tx`] adapts it to SQLite.
+//! A statement is either shared by both (see [`sql`]) or goes through [`Tx::postgres`].
 
 mod accounts;
 mod audit;
 mod bulk;
 mod changes;
 mod cutoffs;
+mod error;
 mod identities;
 mod legacy;
 mod migrate;
@@ -15,6 +16,7 @@ mod revoked_ids;
 mod schema;
 mod self_service;
 mod settings;
+mod sql;
 mod tx;
 
 use std::str::FromStr;
@@ -31,15 +33,17 @@ pub use self::accounts::{Found, Key};
 pub use self::bulk::Snapshot;
 pub use self::changes::{Changed, OwnCursor, ReanaCursor, Revocations};
 pub use self::cutoffs::Block;
+pub use self::error::Error;
+use self::error::Result;
 pub use self::identities::Mapping;
 pub use self::legacy::{TokenUse, Use};
-pub use self::migrate::TooOld;
 pub use self::provision::{Newcomer, Provisioning};
 pub use self::revoked_ids::RevokedIds;
-pub use self::schema::{Schema, Standby};
+pub use self::schema::Schema;
 pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink, Proof};
 pub use self::settings::{Database, Quota, StoreSettings};
 use self::tx::{Pool, Tx};
+use crate::util::clock::Clock;
 use crate::util::lock;
 
 pub struct Store {
@@ -47,7 +51,8 @@ pub struct Store {
     /// Where the database is, without its password.
     place: String,
     /// The longest that one statement may take.
-    patience: Duration,
+    timeout: Duration,
+    clock: Clock,
     schema: Mutex<Schema>,
     /// What goes before each query; see [`Store::read_as_if_migrated`].
     stand_ins: Mutex<String>,
@@ -62,7 +67,7 @@ impl Store {
     pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
 
     /// Connects to nothing yet. Call [`Store::prepare`] next.
-    pub fn new(config: &StoreSettings, patience: Duration) -> anyhow::Result<Self> {
+    pub fn new(config: &StoreSettings, timeout: Duration) -> anyhow::Result<Self> {
         fn pool<DB: sqlx::Database>(config: &StoreSettings) -> PoolOptions<DB> {
             let options = PoolOptions::new().max_connections(config.max_connections);
             options.acquire_timeout(Duration::from_secs(3))
@@ -73,7 +78,7 @@ impl Store {
                     .filename(path)
                     .create_if_missing(true)
                     .journal_mode(SqliteJournalMode::Wal)
-                    .busy_timeout(patience)
+                    .busy_timeout(timeout)
                     .disable_statement_logging();
                 let place = format!("the SQLite file {}", path.display());
                 (Pool::Sqlite(pool(config).connect_lazy_with(options)), place)
@@ -96,26 +101,40 @@ impl Store {
             }
         };
         let (schema, stand_ins, writer) = Default::default();
-        Ok(Self { pool, place, patience, schema, stand_ins, writer, _scratch: None })
+        Ok(Self {
+            pool,
+            place,
+            timeout,
+            clock: Clock::SYSTEM,
+            schema,
+            stand_ins,
+            writer,
+            _scratch: None,
+        })
+    }
+
+    /// Sets the clock by which revocations, links and recent use are dated.
+    pub fn with_clock(self, clock: Clock) -> Self {
+        Self { clock, ..self }
     }
 
     /// The store; or, if that is a file which `serve` has yet to create, an empty one elsewhere.
-    pub async fn or_scratch(config: &StoreSettings, patience: Duration) -> anyhow::Result<Self> {
+    pub async fn or_scratch(config: &StoreSettings, timeout: Duration) -> anyhow::Result<Self> {
         let is_blank =
             |path: &std::path::Path| path.metadata().map_or(!path.exists(), |f| f.len() == 0);
         if !matches!(&config.database, Database::Sqlite(path) if is_blank(path)) {
-            return Self::new(config, patience);
+            return Self::new(config, timeout);
         }
         let folder = tempfile::tempdir()?;
         let database = Database::Sqlite(folder.path().join("empty.db"));
-        let empty = Self::new(&StoreSettings { database, ..config.clone() }, patience)?;
+        let empty = Self::new(&StoreSettings { database, ..config.clone() }, timeout)?;
         empty.migrate().await?;
         Ok(Self { _scratch: Some(folder), ..empty })
     }
 
     /// Learns what the database holds, checks the settings against it, and only then applies the
     /// migrations.
-    pub async fn prepare(&self, tokens: TokenUse<'_>) -> anyhow::Result<()> {
+    pub async fn prepare(&self, tokens: TokenUse<'_>) -> Result<()> {
         self.inspect().await?;
         self.ensure_primary().await?;
         self.check_legacy(tokens).await?;
@@ -134,28 +153,15 @@ impl Store {
         matches!(self.pool, Pool::Sqlite(_))
     }
 
-    async fn read(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
-        Tx::begin(self, operation, None, self.patience).await
+    async fn read(&self, operation: &'static str) -> Result<Tx<'_>> {
+        Tx::begin(self, operation, None, self.timeout).await
     }
 
     /// Only one such transaction runs at a time, over all replicas. So a check holds until the
     /// write that relies on it, and audit events become visible in the order of their ids.
-    async fn write(&self, operation: &'static str) -> anyhow::Result<Tx<'_>> {
-        let turn = tokio::time::timeout(self.patience, self.writer.lock()).await;
-        let turn = turn.context("too many writes are waiting")?;
-        Tx::begin(self, operation, Some(turn), self.patience).await
-    }
-}
-
-/// Whether waiting may mend the error, as opposed to a change in the set-up.
-pub fn is_outage(error: &anyhow::Error) -> bool {
-    match error.downcast_ref::<sqlx::Error>() {
-        Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
-        // The SQLSTATE classes for connection, resources and operator intervention; SQLite's "busy".
-        Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {
-            code == "5" || code.len() == 5 && ["08", "53", "57"].contains(&&code[..2])
-        }),
-        // A standby may be promoted.
-        _ => error.is::<tokio::time::error::Elapsed>() || error.is::<Standby>(),
+    async fn write(&self, operation: &'static str) -> Result<Tx<'_>> {
+        let turn = tokio::time::timeout(self.timeout, self.writer.lock()).await;
+        let turn = turn.map_err(|late| Error::timeout("too many writes are waiting", late))?;
+        Tx::begin(self, operation, Some(turn), self.timeout).await
     }
 }

@@ -14,7 +14,7 @@ use super::usage::Usage;
 use super::watch::{Cursors, Watch};
 use crate::model::{Account, AccountHint, Identity, Mode, Tick, UserId};
 use crate::reana::TokenCipher;
-use crate::store::Newcomer;
+use crate::store::{self, Newcomer};
 use crate::store::{Found, Key, Linking, Mapping, NewLink, Provisioning, Store};
 use crate::telemetry::METRICS;
 use crate::util::cache::ENTRY_OVERHEAD;
@@ -36,7 +36,7 @@ pub struct Accounts {
     identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
     legacy_lookups: Lookups<Key, Entry>,
-    arrivals: SingleFlight<(Identity, Mode), Result<Entry, Error>>,
+    writes: SingleFlight<(Identity, Mode), Result<Entry, Error>>,
     links: SingleFlight<(Identity, UserId), Result<Linking, Error>>,
     /// Reads that are not batched. Few run at a time, so that the pool has room for the rest.
     reads: Semaphore,
@@ -87,7 +87,7 @@ impl Accounts {
             cache: cache.build(),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
-            arrivals: SingleFlight::new(WRITES),
+            writes: SingleFlight::new(WRITES),
             links: SingleFlight::new(WRITES),
             reads: Semaphore::new(2),
         }
@@ -96,8 +96,8 @@ impl Accounts {
     /// Answers lookups and follows changes, for ever.
     pub async fn run(&self, cursors: Cursors) {
         tokio::join!(
-            self.watch.keep(&self.store, cursors),
-            self.usage.keep(&self.store),
+            self.watch.run(&self.store, cursors),
+            self.usage.run(&self.store),
             self.answer_lookups()
         );
     }
@@ -158,11 +158,11 @@ impl Accounts {
             Some(entry @ Entry { found: Found::One(_), .. }) => entry,
             Some(entry) if entry.provisioning.as_deref().is_some_and(holds) => entry,
             _ => {
-                let arrive = async move {
+                let work = async move {
                     let provisioning = if mode == Mode::Live {
                         this.store.provision(&newcomer).await?
                     } else {
-                        let _turn = this.reads.acquire().await?;
+                        let _turn = this.reads.acquire().await;
                         this.store.plan_provisioning(&newcomer).await?
                     };
                     Ok(match provisioning {
@@ -170,7 +170,7 @@ impl Accounts {
                         other => (Found::Nobody, Some(Arc::new((terms, other)))),
                     })
                 };
-                self.settle(identity, mode, arrive).await?
+                self.run_once(identity, mode, work).await?
             }
         };
         account_in(entry.found.clone())?;
@@ -185,7 +185,7 @@ impl Accounts {
     ) -> Result<Option<Arc<Account>>, Error> {
         let (this, owner, cipher) = (self.clone(), identity.clone(), cipher.clone());
         let grant = async move { Ok((this.store.grant(&owner, &cipher).await?, None)) };
-        account_in(self.settle(identity.clone(), Mode::Live, grant).await?.found)
+        account_in(self.run_once(identity.clone(), Mode::Live, grant).await?.found)
     }
 
     pub async fn link(self: &Arc<Self>, link: NewLink) -> Result<Linking, Error> {
@@ -225,11 +225,11 @@ impl Accounts {
     }
 
     /// Runs one piece of work at a time for `identity`, to its end, and caches what it found.
-    async fn settle(
+    async fn run_once(
         self: &Arc<Self>,
         identity: Identity,
         mode: Mode,
-        work: impl Future<Output = anyhow::Result<(Found, Option<Arc<(Terms, Provisioning)>>)>>
+        work: impl Future<Output = Result<(Found, Option<Arc<(Terms, Provisioning)>>), store::Error>>
         + Send
         + 'static,
     ) -> Result<Entry, Error> {
@@ -242,7 +242,7 @@ impl Accounts {
             this.cache.insert(key, entry.clone());
             Ok(entry)
         };
-        self.arrivals.join((identity, mode), remembered).await?
+        self.writes.join((identity, mode), remembered).await?
     }
 
     fn cached(&self, key: &Key) -> Option<Entry> {
@@ -280,7 +280,7 @@ impl Accounts {
         Ok(answers)
     }
 
-    /// While the database is known to be away, nobody is kept waiting for it.
+    /// While the database is known to be unreachable, nobody is kept waiting for it.
     fn ensure_up(&self) -> Result<(), Error> {
         if self.watch.is_up() { Ok(()) } else { Err(Error::StoreUnavailable) }
     }
@@ -313,7 +313,7 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
     (ENTRY_OVERHEAD + key + held) as u32
 }
 
-fn unavailable(error: anyhow::Error) -> Error {
+fn unavailable(error: store::Error) -> Error {
     tracing::error!(error = format!("{error:#}"), "a database operation failed");
     Error::StoreUnavailable
 }

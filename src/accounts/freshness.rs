@@ -1,4 +1,4 @@
-//! Tells whether a cached account may still be believed.
+//! Tells whether a cached account may still be used.
 //!
 //! An entry carries the tick at which its query began, and a change to a user moves that user's
 //! slot past every earlier tick. So a query that races with a change cannot leave a stale entry,
@@ -62,7 +62,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_query_that_began_before_a_change_is_not_believed() {
+    fn a_query_that_began_before_a_change_is_stale() {
         let freshness = Freshness::new();
         let [changed, other] = [1, 2].map(|n| UserId(uuid::Uuid::from_u128(n)));
         let before = freshness.now();

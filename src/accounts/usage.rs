@@ -13,7 +13,7 @@ use crate::telemetry::METRICS;
 use crate::util::lock;
 
 const INTERVAL: Duration = Duration::from_secs(10);
-const INTERVALS_PER_CENSUS: u32 = 3;
+const INTERVALS_PER_COUNT: u32 = 3;
 
 /// It holds at most two entries per user.
 #[derive(Default)]
@@ -25,18 +25,18 @@ impl Usage {
     }
 
     /// Writes the counts, and keeps the gauges of the migration up to date, for ever.
-    pub async fn keep(&self, store: &Store) {
-        for round in (0..INTERVALS_PER_CENSUS).cycle() {
+    pub async fn run(&self, store: &Store) {
+        for round in (0..INTERVALS_PER_COUNT).cycle() {
             if (self.flush(store).await || round == 0)
-                && let Ok(census) = store.census().await
+                && let Ok(counts) = store.migration_progress().await
             {
                 METRICS
                     .users
                     .with_label_values(&["true"])
-                    .set(census.users - census.without_identity);
-                METRICS.users.with_label_values(&["false"]).set(census.without_identity);
-                METRICS.legacy_users.with_label_values(&["legacy"]).set(census.using_tokens);
-                METRICS.legacy_users.with_label_values(&["gitlab"]).set(census.using_gitlab);
+                    .set(counts.users - counts.without_identity);
+                METRICS.users.with_label_values(&["false"]).set(counts.without_identity);
+                METRICS.legacy_users.with_label_values(&["legacy"]).set(counts.using_tokens);
+                METRICS.legacy_users.with_label_values(&["gitlab"]).set(counts.using_gitlab);
             }
             sleep(INTERVAL).await;
         }

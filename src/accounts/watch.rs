@@ -1,25 +1,24 @@
-//! Keeps watch on the database: whether it is there, and what has changed in it.
+//! Polls the database: whether it is reachable, and what has changed in it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use anyhow::Context;
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::freshness::Freshness;
-use crate::store::{Changed, OwnCursor, ReanaCursor, Revocations, RevokedIds, Store, TooOld};
+use crate::store::{Changed, Error, OwnCursor, ReanaCursor, Revocations, RevokedIds, Store};
 use crate::telemetry::METRICS;
 use crate::token::VerifiedToken;
 
-/// How often our own changes are looked for. They must take hold within 2 seconds.
+/// How often our own changes are polled for. They must take hold within 2 seconds.
 const OWN_INTERVAL: Duration = Duration::from_millis(400);
-/// By then every replica that is well has seen a change.
+/// By then every replica that is healthy has seen a change.
 pub const PROPAGATION_TIME: Duration = Duration::from_millis(600);
 const OWN_TIMEOUT: Duration = Duration::from_secs(2);
-/// How often REANA's changes are looked for. They must take hold within 30 seconds.
+/// How often REANA's changes are polled for. They must take hold within 30 seconds.
 const REANA_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Watch {
@@ -27,7 +26,7 @@ pub struct Watch {
     revoked: ArcSwap<RevokedIds>,
     grace: Duration,
     origin: Instant,
-    /// Until when, in milliseconds from `origin`, each kind of look vouches for the cache.
+    /// Until when, in milliseconds from `origin`, each kind of poll keeps the cache valid.
     own_until: AtomicU64,
     reana_until: AtomicU64,
     up: AtomicBool,
@@ -58,12 +57,12 @@ impl Watch {
         }
     }
 
-    /// Whether the database answered the last look.
+    /// Whether the database answered the last poll.
     pub fn is_up(&self) -> bool {
         self.up.load(Relaxed)
     }
 
-    /// Whether changes were seen recently enough for cached accounts to be believed.
+    /// Whether changes were seen recently enough for cached accounts to be used.
     pub fn is_current(&self) -> bool {
         self.millis(Instant::now())
             < self.own_until.load(Relaxed).min(self.reana_until.load(Relaxed))
@@ -75,22 +74,23 @@ impl Watch {
             .is_some_and(|id| self.revoked.load().contains(issuer, id, token.issued_at))
     }
 
-    pub async fn first_look(&self, store: &Store) -> anyhow::Result<Cursors> {
+    pub async fn first_poll(&self, store: &Store) -> Result<Cursors, Error> {
         let mut cursors = Cursors::default();
-        self.look_at_reana(store, &mut cursors.reana).await?;
-        self.look_at_own(store, &mut cursors.own).await?;
+        self.poll_reana(store, &mut cursors.reana).await?;
+        self.poll_own(store, &mut cursors.own).await?;
         self.reana_cursor_lost.store(false, Relaxed);
         Ok(cursors)
     }
 
-    pub async fn keep(&self, store: &Store, Cursors { mut own, mut reana }: Cursors) {
+    pub async fn run(&self, store: &Store, Cursors { mut own, mut reana }: Cursors) {
         let own = async {
             loop {
                 sleep(OWN_INTERVAL).await;
-                let Err(error) = self.look_at_own(store, &mut own).await else { continue };
-                // Anything may happen to a database while nobody looks.
+                let Err(error) = self.poll_own(store, &mut own).await else { continue };
+                // Anything may happen to a database while it is not polled.
                 own = OwnCursor::default();
-                let outdated = error.is::<TooOld>() && self.own_until.swap(0, Relaxed) > 0;
+                let outdated =
+                    matches!(error, Error::TooOld(_)) && self.own_until.swap(0, Relaxed) > 0;
                 if self.mark(false) || outdated {
                     tracing::error!(error = format!("{error:#}"), "the database cannot be used");
                 }
@@ -103,11 +103,11 @@ impl Watch {
                 if self.reana_cursor_lost.swap(false, Relaxed) {
                     reana = ReanaCursor::default();
                 }
-                let look = self.look_at_reana(store, &mut reana).await;
-                if let (Err(error), true) = (&look, self.is_up()) {
+                let poll = self.poll_reana(store, &mut reana).await;
+                if let (Err(error), true) = (&poll, self.is_up()) {
                     tracing::error!(error = format!("{error:#}"), "cannot read REANA's tables");
                 }
-                pause = if look.is_ok() { REANA_INTERVAL } else { Duration::from_secs(1) };
+                pause = if poll.is_ok() { REANA_INTERVAL } else { Duration::from_secs(1) };
             }
         };
         let revocations = async {
@@ -121,10 +121,11 @@ impl Watch {
         tokio::join!(own, reana, revocations);
     }
 
-    async fn look_at_own(&self, store: &Store, cursor: &mut OwnCursor) -> anyhow::Result<()> {
+    async fn poll_own(&self, store: &Store, cursor: &mut OwnCursor) -> Result<(), Error> {
         let began = Instant::now();
         let changes = timeout(OWN_TIMEOUT, store.own_changes(cursor)).await;
-        let changes = changes.with_context(|| format!("no answer from {}", store.place()))??;
+        let changes = changes
+            .map_err(|late| Error::timeout(format!("no answer from {}", store.place()), late))??;
         self.freshness.note(&changes.changed);
         self.reana_cursor_lost.fetch_or(matches!(changes.changed, Changed::Everyone), Relaxed);
         match changes.revocations {
@@ -146,7 +147,7 @@ impl Watch {
         Ok(())
     }
 
-    async fn look_at_reana(&self, store: &Store, cursor: &mut ReanaCursor) -> anyhow::Result<()> {
+    async fn poll_reana(&self, store: &Store, cursor: &mut ReanaCursor) -> Result<(), Error> {
         let began = Instant::now();
         let changed = store.reana_changes(cursor).await?;
         self.freshness.note(&changed);
@@ -159,7 +160,7 @@ impl Watch {
         Ok(())
     }
 
-    /// Returns whether that is news.
+    /// Returns whether that is a change.
     fn mark(&self, up: bool) -> bool {
         METRICS.store_up.set(up.into());
         self.up.swap(up, Relaxed) != up

@@ -8,7 +8,7 @@ use super::output::{causes, say};
 use crate::config::Config;
 use crate::decision::Rule;
 use crate::model::Request;
-use crate::store::{self, Database, Store};
+use crate::store::{Database, Store};
 use crate::token::{IssuerSettings, Provider};
 use crate::util::secret::Secret;
 
@@ -70,8 +70,8 @@ async fn database(config: &Config) -> anyhow::Result<String> {
     }
     let store = Store::new(&config.store, Store::SERVICE_TIMEOUT)?;
     let schema = match store.inspect().await {
-        Err(error) if store::is_outage(&error) => {
-            bail!("{}. Is it running, and is `store.url` right?", causes(&error))
+        Err(error) if error.is_transient() => {
+            bail!("{}. Is it running, and is `store.url` right?", causes(&error.into()))
         }
         inspected => inspected?,
     };

@@ -121,7 +121,7 @@ async fn decide(config: Config, request: &Request<'_>) -> anyhow::Result<Decisio
             accounts.store.pending_migrations().await? == 0,
             "run `reana-authz db migrate` first"
         );
-        accounts.watch.first_look(&accounts.store).await
+        Ok(accounts.watch.first_poll(&accounts.store).await?)
     };
     // The decision goes on without the database, as the service's would.
     let opened = open.await;

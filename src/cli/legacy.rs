@@ -26,7 +26,7 @@ struct Row<'a> {
 
 pub async fn report(config: &Config, as_json: bool) -> anyhow::Result<()> {
     let store = read_store(config).await?;
-    let (summary, uses) = (store.census().await?, store.uses().await?);
+    let (summary, uses) = (store.migration_progress().await?, store.uses().await?);
     let snapshot = store.snapshot(false).await?;
     let mut identities: HashMap<UserId, usize> = HashMap::new();
     for mapping in &snapshot.mappings {

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Store;
+use super::error::Result;
+use super::sql::sql;
 use super::tx::{Param, Tx};
 use crate::model::{Account, Identity, ReanaToken, UserId};
 use crate::util::secret::Secret;
@@ -27,10 +29,10 @@ pub enum Key {
 
 impl Store {
     /// The account for each key, in their order.
-    pub async fn find(&self, keys: &[Key]) -> anyhow::Result<Vec<Found>> {
+    pub async fn find(&self, keys: &[Key]) -> Result<Vec<Found>> {
         let legacy = matches!(keys, [Key::Legacy(_), ..]);
         let mut tx = self.read(if legacy { "legacy_lookup" } else { "lookup" }).await?;
-        // REANA's upgrade drops the token table, perhaps since the last look.
+        // REANA's upgrade drops the token table, perhaps since the last poll.
         if self.schema().tokens {
             tx.learn_schema().await?;
         }
@@ -41,7 +43,7 @@ impl Store {
 }
 
 impl Tx<'_> {
-    async fn find(&mut self, keys: &[Key]) -> anyhow::Result<Vec<Found>> {
+    async fn find(&mut self, keys: &[Key]) -> Result<Vec<Found>> {
         let (mut identities, mut tokens) = (Vec::new(), Vec::new());
         for (n, key) in keys.iter().enumerate() {
             match key {
@@ -53,18 +55,20 @@ impl Tx<'_> {
         }
         let mut owners: Vec<(i64, UserId)> = Vec::new();
         if !identities.is_empty() {
-            let sql = format!(
-                "SELECT DISTINCT (j.value->>0)::bigint, m.user_id FROM jsonb_array_elements($1::jsonb) j
-                 JOIN {} m ON m.idp_iss = j.value->>1 AND m.idp_sub = j.value->>2",
-                self.store.schema().mappings()
+            let sql = sql!(
+                "SELECT DISTINCT CAST(j.value->>0 AS bigint), m.user_id FROM {rows}
+                 JOIN {mappings} m ON m.idp_iss = j.value->>1 AND m.idp_sub = j.value->>2"
             );
-            owners.extend(self.rows::<(i64, UserId)>(&sql, &[Param::rows(identities)?]).await?);
+            owners.extend(self.rows::<(i64, UserId)>(sql, &[Param::rows(identities)?]).await?);
         }
-        if !tokens.is_empty() && self.store.schema().tokens {
+        if !tokens.is_empty()
+            && self.store.schema().tokens
+            && let Some(mut pg) = self.postgres()
+        {
             let sql =
                 "SELECT (j.value->>0)::bigint, t.user_id FROM jsonb_array_elements($1::jsonb) j
                        JOIN user_token t ON t.token = convert_to(j.value->>1, 'UTF8')";
-            owners.extend(self.rows::<(i64, UserId)>(sql, &[Param::rows(tokens)?]).await?);
+            owners.extend(pg.rows::<(i64, UserId)>(sql, &[Param::rows(tokens)?]).await?);
         }
         let accounts = self.accounts(owners.iter().map(|owner| owner.1).collect()).await?;
         let accounts: HashMap<_, _> =
@@ -81,13 +85,13 @@ impl Tx<'_> {
         Ok(found)
     }
 
-    pub(super) async fn find_one(&mut self, identity: &Identity) -> anyhow::Result<Found> {
+    pub(super) async fn find_one(&mut self, identity: &Identity) -> Result<Found> {
         Ok(self.find(&[Key::Identity(identity.clone())]).await?.pop().unwrap_or(Found::Nobody))
     }
 
     /// In the order of their emails.
-    pub(super) async fn all_accounts(&mut self) -> anyhow::Result<Vec<Account>> {
-        let mut accounts = Vec::from_iter(self.accounts_among("user_", &[]).await?.into_values());
+    pub(super) async fn all_accounts(&mut self) -> Result<Vec<Account>> {
+        let mut accounts = Vec::from_iter(self.accounts_among(None).await?.into_values());
         accounts.sort_unstable_by(|a, b| a.email.cmp(&b.email));
         Ok(accounts)
     }
@@ -95,55 +99,61 @@ impl Tx<'_> {
     pub(super) async fn accounts(
         &mut self,
         mut users: Vec<UserId>,
-    ) -> anyhow::Result<HashMap<UserId, Account>> {
+    ) -> Result<HashMap<UserId, Account>> {
         if users.is_empty() {
             return Ok(HashMap::new());
         }
         users.sort_unstable_by_key(|user| user.0);
         users.dedup();
-        let table = "(SELECT id_, email FROM jsonb_array_elements($1::jsonb) j
-                      JOIN user_ ON id_ = (j.value->>0)::uuid)";
-        self.accounts_among(table, &[Param::rows(users.iter().map(|id| [id]))?]).await
+        self.accounts_among(Some(Param::rows(users.iter().map(|id| [id]))?)).await
     }
 
-    async fn accounts_among(
-        &mut self,
-        users: &str,
-        params: &[Param],
-    ) -> anyhow::Result<HashMap<UserId, Account>> {
-        let sql = format!(
-            "SELECT u.id_, u.email, c.blocked, c.revoked_until FROM {users} u
-             LEFT JOIN user_cutoffs c ON c.user_id = u.id_"
-        );
+    /// Of the users with these ids, or of all.
+    async fn accounts_among(&mut self, ids: Option<Param>) -> Result<HashMap<UserId, Account>> {
+        let (variant, params) = (usize::from(ids.is_some()), ids.as_slice());
+        let sql = sql!(
+            "SELECT u.id_, u.email, c.blocked, c.revoked_until FROM {}
+             LEFT JOIN user_cutoffs c ON c.user_id = u.id_",
+            "user_ u",
+            "{rows} JOIN user_ u ON u.id_ = CAST(j.value->>0 AS {uuid})"
+        )[variant];
         let account =
             |(id, email, blocked, revoked_until): (UserId, String, Option<bool>, Option<i64>)| {
                 let blocked = blocked.unwrap_or(false);
                 (id, Account { blocked, revoked_until, ..Account::new(id, email) })
             };
         let mut accounts: HashMap<_, _> =
-            self.rows(&sql, params).await?.into_iter().map(account).collect();
-        let sql = format!(
-            "SELECT s.user_id, s.idp_iss, s.idp_sub FROM {users} u
-             JOIN service_accounts s ON s.user_id = u.id_"
-        );
-        for (user, issuer, subject) in self.rows::<(UserId, String, String)>(&sql, params).await? {
+            self.rows(sql, params).await?.into_iter().map(account).collect();
+        let sql = sql!(
+            "SELECT s.user_id, s.idp_iss, s.idp_sub FROM {}
+             JOIN service_accounts s ON s.user_id = u.id_",
+            "user_ u",
+            "{rows} JOIN user_ u ON u.id_ = CAST(j.value->>0 AS {uuid})"
+        )[variant];
+        for (user, issuer, subject) in self.rows::<(UserId, String, String)>(sql, params).await? {
             if let Some(account) = accounts.get_mut(&user) {
                 let identity = Identity { issuer: issuer.into(), subject: subject.into() };
                 account.service_accounts.push(identity);
             }
         }
-        if self.store.schema().tokens {
+        if self.store.schema().tokens
+            && let Some(mut pg) = self.postgres()
+        {
+            let users = [
+                "user_ u",
+                "jsonb_array_elements($1::jsonb) j JOIN user_ u ON u.id_ = (j.value->>0)::uuid",
+            ][variant];
             let sql = format!(
                 "SELECT t.user_id, t.status::text, encode(t.token, 'escape'),
                      coalesce(strpos(r.token_ids, t.id_::text) > 0,
                               extract(epoch FROM t.created) < c.revoked_until + 1, false)
-                 FROM {users} u JOIN user_token t ON t.user_id = u.id_
+                 FROM {users} JOIN user_token t ON t.user_id = u.id_
                  LEFT JOIN user_cutoffs c ON c.user_id = u.id_
                  LEFT JOIN revoked_reana_tokens r
                      ON r.user_id = u.id_ AND r.revoked_until = c.revoked_until
                  WHERE t.status::text IN ('active', 'revoked') ORDER BY t.created DESC"
             );
-            let rows: Vec<(UserId, String, Option<String>, bool)> = self.rows(&sql, params).await?;
+            let rows: Vec<(UserId, String, Option<String>, bool)> = pg.rows(&sql, params).await?;
             for (user, status, sealed, revoked) in rows {
                 let Some(account) = accounts.get_mut(&user) else { continue };
                 // A ban lasts until a newer token is active. Asking for one does not lift it.
@@ -158,13 +168,12 @@ impl Tx<'_> {
     }
 
     /// The users who have this email, in any letter case. REANA lets there be several.
-    pub(super) async fn users_by_email(
-        &mut self,
-        email: &str,
-    ) -> anyhow::Result<Vec<(UserId, String)>> {
+    pub(super) async fn users_by_email(&mut self, email: &str) -> Result<Vec<(UserId, String)>> {
         // The database may know the case of ASCII letters only, so the others are compared here.
-        let sql = "SELECT id_, email FROM user_
-                   WHERE lower(email) IN (lower($1), $2) OR octet_length(email) <> length(email)";
+        let sql = sql!(
+            "SELECT id_, email FROM user_
+                   WHERE lower(email) IN (lower($1), $2) OR octet_length(email) <> length(email)"
+        );
         let wanted = fold_email(email);
         let mut users: Vec<(UserId, String)> =
             self.rows(sql, &[email.into(), wanted.as_str().into()]).await?;

@@ -3,6 +3,8 @@
 use chrono::NaiveDateTime;
 
 use super::Store;
+use super::error::Result;
+use super::sql::sql;
 use super::tx::{Param, Tx};
 use crate::model::{Identity, UserId};
 
@@ -27,16 +29,17 @@ impl<'a> Event<'a> {
 impl Store {
     /// Deletes the events before a time in UTC, and returns how many. Removals stay, as
     /// the release before migration 0003 knows them by their events alone.
-    pub async fn prune_events(&self, before: NaiveDateTime, actor: &str) -> anyhow::Result<i64> {
+    pub async fn prune_events(&self, before: NaiveDateTime, actor: &str) -> Result<i64> {
         let mut tx = self.write("prune").await?;
-        let at = if self.is_embedded() { "at" } else { "at AT TIME ZONE 'UTC'" };
-        let (old, before) = (
-            format!("FROM audit_events WHERE {at} < $1 AND action <> 'unlink'"),
-            [Param::Time(before)],
+        let [count, delete] = sql!(
+            "{} FROM audit_events WHERE at {in_utc} < $1 AND action <> 'unlink'",
+            "SELECT count(*)",
+            "DELETE"
         );
-        let (count,): (i64,) = tx.row(&format!("SELECT count(*) {old}"), &before).await?;
+        let before = [Param::Time(before)];
+        let (count,): (i64,) = tx.row(count, &before).await?;
         if count > 0 {
-            tx.run(&format!("DELETE {old}"), &before).await?;
+            tx.run(delete, &before).await?;
             tx.audit(actor, &[Event::note("prune", &format!("{count} audit events"))]).await?;
         }
         tx.commit().await?;
@@ -45,14 +48,14 @@ impl Store {
 }
 
 impl Tx<'_> {
-    pub(super) async fn audit(&mut self, actor: &str, events: &[Event<'_>]) -> anyhow::Result<()> {
+    pub(super) async fn audit(&mut self, actor: &str, events: &[Event<'_>]) -> Result<()> {
         let rows = events.iter().map(|event| {
             let (issuer, subject) = event.identity.map(|id| (&*id.issuer, &*id.subject)).unzip();
             (event.action, event.user, issuer, subject, event.detail)
         });
-        let sql = "INSERT INTO audit_events (actor, action, user_id, idp_iss, idp_sub, detail)
-                   SELECT $1, j.value->>0, (j.value->>1)::uuid, j.value->>2, j.value->>3, j.value->>4
-                   FROM jsonb_array_elements($2::jsonb) j";
-        self.run(sql, &[actor.into(), Param::rows(rows)?]).await
+        let sql = sql!("INSERT INTO audit_events (actor, action, user_id, idp_iss, idp_sub, detail)
+                   SELECT $2, j.value->>0, CAST(j.value->>1 AS {uuid}), j.value->>2, j.value->>3, j.value->>4
+                   FROM {rows}");
+        self.run(sql, &[Param::rows(rows)?, actor.into()]).await
     }
 }

@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 
 use super::audit::Event;
+use super::error::{Result, reject};
+use super::sql::sql;
 use super::tx::Tx;
 use super::{Mapping, Store};
 use crate::model::{Account, Identity, UserId};
@@ -28,10 +30,10 @@ pub struct Snapshot<'a> {
 pub type InvenioIdentity = (String, String, Option<String>, Option<bool>);
 
 impl Store {
-    pub async fn snapshot(&self, to_change: bool) -> anyhow::Result<Snapshot<'_>> {
+    pub async fn snapshot(&self, to_change: bool) -> Result<Snapshot<'_>> {
         let mut tx = if to_change { self.write("bulk").await? } else { self.read("list").await? };
-        let sql = "SELECT idp_iss, idp_sub, user_id FROM removed_identities";
-        let by_peers = "SELECT user_id FROM provisioned_users WHERE by_peer";
+        let sql = sql!("SELECT idp_iss, idp_sub, user_id FROM removed_identities");
+        let by_peers = sql!("SELECT user_id FROM provisioned_users WHERE by_peer");
         let by_peers = tx.rows::<(UserId,)>(by_peers, &[]).await?;
         Ok(Snapshot {
             accounts: tx.all_accounts().await?,
@@ -42,14 +44,14 @@ impl Store {
         })
     }
 
-    pub async fn invenio_identities(&self) -> anyhow::Result<Vec<InvenioIdentity>> {
-        if self.is_embedded() {
-            bail!("Invenio's tables are in REANA's PostgreSQL; name that in `store.url`");
-        }
+    pub async fn invenio_identities(&self) -> Result<Vec<InvenioIdentity>> {
         let mut tx = self.read("list").await?;
+        let Some(mut pg) = tx.postgres() else {
+            reject!("Invenio's tables are in REANA's PostgreSQL; name that in `store.url`");
+        };
         let sql = "SELECT coalesce(to_regclass('public.accounts_useridentity'),
                                    to_regclass('public.oauthclient_useridentity'))::text";
-        let (table,): (Option<String>,) = tx.row(sql, &[]).await?;
+        let (table,): (Option<String>,) = pg.row(sql, &[]).await?;
         let table = table.context(
             "there is no table public.accounts_useridentity or public.oauthclient_useridentity",
         )?;
@@ -57,7 +59,7 @@ impl Store {
             "SELECT i.method::text, i.id::text, u.email::text, u.active FROM {table} i
              JOIN public.accounts_user u ON u.id = i.id_user ORDER BY 1, 2"
         );
-        let rows = tx.rows(&sql, &[]).await?;
+        let rows = pg.rows(&sql, &[]).await?;
         tx.commit().await?;
         Ok(rows)
     }
@@ -69,7 +71,7 @@ impl Snapshot<'_> {
         links: &[(UserId, &Identity)],
         actor: &str,
         progress: impl Fn(usize),
-    ) -> anyhow::Result<()> {
+    ) -> Result<()> {
         for chunk in links.chunks(CHUNK) {
             self.tx.link(chunk, actor).await?;
             progress(chunk.len());
@@ -78,17 +80,14 @@ impl Snapshot<'_> {
     }
 
     /// The users whose own columns in REANA 0.95 are filled.
-    pub async fn filled(&mut self) -> anyhow::Result<Vec<(UserId, String, String)>> {
+    pub async fn filled(&mut self) -> Result<Vec<(UserId, String, String)>> {
         let sql = "SELECT id_, idp_issuer::text, idp_subject::text FROM user_
                    WHERE idp_issuer IS NOT NULL";
-        self.tx.rows(sql, &[]).await
+        let Some(mut pg) = self.tx.postgres() else { return Ok(Vec::new()) };
+        pg.rows(sql, &[]).await
     }
 
-    pub async fn export(
-        mut self,
-        links: &[(UserId, &Identity)],
-        actor: &str,
-    ) -> anyhow::Result<()> {
+    pub async fn export(mut self, links: &[(UserId, &Identity)], actor: &str) -> Result<()> {
         for chunk in links.chunks(CHUNK) {
             self.tx.fill_idp_columns(chunk).await?;
             let events = chunk.iter().map(|&(user, id)| Event::new("export", user, Some(id)));

@@ -4,7 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use chrono::NaiveDateTime;
 
-use super::tx::{Param, Tx};
+use super::error::Result;
+use super::sql::sql;
+use super::tx::{Param, PostgresTx, Tx};
 use super::{RevokedIds, Schema, Store};
 use crate::model::UserId;
 
@@ -43,7 +45,7 @@ pub enum Revocations {
     All(RevokedIds),
 }
 
-/// How REANA's tables stood at the last look.
+/// How REANA's tables stood at the last poll.
 #[derive(Default)]
 pub struct ReanaCursor {
     schema: Schema,
@@ -51,18 +53,19 @@ pub struct ReanaCursor {
     horizon: i64,
     /// The row versions past the horizon. A long transaction makes them turn up repeatedly.
     reported: HashSet<(UserId, String)>,
-    /// See [`Tx::removals`].
+    /// See [`PostgresTx::removals`].
     removals: i64,
     /// For each table, its number of rows and the newest `created`.
-    census: HashMap<&'static str, (i64, NaiveDateTime)>,
+    row_counts: HashMap<&'static str, (i64, NaiveDateTime)>,
 }
 
 impl Store {
-    pub async fn own_changes(&self, cursor: &mut OwnCursor) -> anyhow::Result<OwnChanges> {
+    pub async fn own_changes(&self, cursor: &mut OwnCursor) -> Result<OwnChanges> {
         let mut tx = self.read("poll").await?;
         let server_started = tx.primary_since().await?;
-        let sql =
-            "SELECT coalesce(max(id), 0), (SELECT count(*) FROM migrations) FROM audit_events";
+        let sql = sql!(
+            "SELECT coalesce(max(id), 0), (SELECT count(*) FROM migrations) FROM audit_events"
+        );
         let (id, migrations): (i64, i64) = tx.row(sql, &[]).await?;
         tx.ensure_new_enough(migrations as usize)?;
         let newest = Position { server_started, id, event: tx.event(id).await? };
@@ -89,29 +92,30 @@ impl Store {
 
     /// Changed rows are told by the transaction that wrote them (`xmin`). Their `updated` column
     /// would miss a change made by hand, by a slow transaction or on a machine with a slow clock.
-    pub async fn reana_changes(&self, cursor: &mut ReanaCursor) -> anyhow::Result<Changed> {
+    pub async fn reana_changes(&self, cursor: &mut ReanaCursor) -> Result<Changed> {
         let mut tx = self.read("poll_reana").await?;
-        let removals = tx.removals().await?;
-        if self.is_embedded() {
+        let Some(mut pg) = tx.postgres() else {
+            let (removals,) = tx.row(sql!("SELECT removals FROM edits"), &[]).await?;
             tx.commit().await?;
             let edited = std::mem::replace(&mut cursor.removals, removals) != removals;
             return Ok(if edited { Changed::Everyone } else { Changed::Nothing });
-        }
-        let schema = tx.learn_schema().await?;
-        let (horizon,) = tx.row("SELECT txid_snapshot_xmin(txid_current_snapshot())", &[]).await?;
+        };
+        let removals = pg.removals().await?;
+        let schema = pg.learn_schema(self).await?;
+        let (horizon,) = pg.row("SELECT txid_snapshot_xmin(txid_current_snapshot())", &[]).await?;
         let mut next = ReanaCursor { schema, horizon, removals, ..ReanaCursor::default() };
         let mut everyone =
             schema != cursor.schema || removals != cursor.removals || horizon < cursor.horizon;
         let tables = [("user_", "id_"), ("user_token", "user_id")];
         for (table, user) in tables.into_iter().take(1 + usize::from(schema.tokens)) {
-            everyone |= tx.lost_rows(table, cursor, &mut next).await?;
+            everyone |= pg.lost_rows(table, cursor, &mut next).await?;
             if !everyone {
                 let sql = format!(
                     "SELECT {user}, xmin::text FROM {table}
                      WHERE age(xmin) BETWEEN -1000000 AND age(($1 % 4294967296)::text::xid) LIMIT $2"
                 );
                 let rows =
-                    tx.rows(&sql, &[Param::Int(cursor.horizon), Param::Int(MOST as i64)]).await?;
+                    pg.rows(&sql, &[Param::Int(cursor.horizon), Param::Int(MOST as i64)]).await?;
                 everyone |= rows.len() == MOST;
                 next.reported.extend(rows);
             }
@@ -121,7 +125,7 @@ impl Store {
             let sql = "SELECT unnest(ARRAY[u.id_, m.user_id]), concat(m.id, u.id_) FROM user_ u
                        JOIN user_identities m ON m.idp_iss = u.idp_issuer AND m.idp_sub = u.idp_subject
                        WHERE m.user_id <> u.id_";
-            next.reported.extend(tx.rows(sql, &[]).await?);
+            next.reported.extend(pg.rows(sql, &[]).await?);
         }
         tx.commit().await?;
         let users: Vec<UserId> =
@@ -136,18 +140,18 @@ impl Store {
 }
 
 impl Tx<'_> {
-    async fn event(&mut self, id: i64) -> anyhow::Result<Option<(String,)>> {
-        let sql = "SELECT concat(at, action, user_id, detail) FROM audit_events WHERE id = $1";
+    async fn event(&mut self, id: i64) -> Result<Option<(String,)>> {
+        let sql =
+            sql!("SELECT concat(at, action, user_id, detail) FROM audit_events WHERE id = $1");
         Ok(self.rows(sql, &[Param::Int(id)]).await?.pop())
     }
 
     /// The users and the revocations of the later events, if those tell the whole story.
-    async fn changes_since(
-        &mut self,
-        seen: &Position,
-    ) -> anyhow::Result<Option<(Changed, Vec<String>)>> {
-        let sql = "SELECT action, user_id, detail FROM audit_events
-                   WHERE id > $1 AND action NOT IN ('create', 'link') LIMIT $2";
+    async fn changes_since(&mut self, seen: &Position) -> Result<Option<(Changed, Vec<String>)>> {
+        let sql = sql!(
+            "SELECT action, user_id, detail FROM audit_events
+                   WHERE id > $1 AND action NOT IN ('create', 'link') LIMIT $2"
+        );
         let events: Vec<(String, Option<UserId>, Option<String>)> =
             self.rows(sql, &[Param::Int(seen.id), Param::Int(MOST as i64)]).await?;
         let pruned = events.iter().any(|(action, ..)| action == "prune");
@@ -159,17 +163,16 @@ impl Tx<'_> {
         let details = revocations.filter_map(|(.., detail)| detail);
         Ok(Some((Changed::Users(users), details.collect())))
     }
+}
 
+impl PostgresTx<'_, '_> {
     /// A number that moves when a user, a token or a mapping is deleted, or a mapping is edited.
-    /// PostgreSQL's statistics lag by some seconds, but see a row that came and went between looks.
-    async fn removals(&mut self) -> anyhow::Result<i64> {
-        let sql = if self.store.is_embedded() {
-            "SELECT removals FROM edits"
-        } else {
+    /// PostgreSQL's statistics lag by some seconds, but see a row that came and went between polls.
+    async fn removals(&mut self) -> Result<i64> {
+        let sql =
             "SELECT coalesce(sum(n_tup_del + n_tup_upd * (schemaname = 'reana_authz')::int), 0)::bigint
              FROM pg_stat_user_tables WHERE schemaname IN ('__reana', 'reana_authz')
-             AND relname IN ('user_', 'user_token', 'user_identities')"
-        };
+             AND relname IN ('user_', 'user_token', 'user_identities')";
         Ok(self.row::<(i64,)>(sql, &[]).await?.0)
     }
 
@@ -179,14 +182,14 @@ impl Tx<'_> {
         table: &'static str,
         before: &ReanaCursor,
         next: &mut ReanaCursor,
-    ) -> anyhow::Result<bool> {
-        let (had, until) = before.census.get(table).copied().unwrap_or_default();
+    ) -> Result<bool> {
+        let (had, until) = before.row_counts.get(table).copied().unwrap_or_default();
         let sql = format!(
             "SELECT count(*), max(created), count(*) FILTER (WHERE created <= $1) FROM {table}"
         );
         let (all, newest, old): (i64, Option<NaiveDateTime>, i64) =
             self.row(&sql, &[Param::Time(until)]).await?;
-        next.census.insert(table, (all, newest.unwrap_or_default()));
+        next.row_counts.insert(table, (all, newest.unwrap_or_default()));
         Ok(old < had)
     }
 }

@@ -1,10 +1,11 @@
 //! Adds, lists and removes mappings.
 
-use anyhow::bail;
 use serde::Serialize;
 use uuid::Uuid;
 
 use super::audit::Event;
+use super::error::{Result, reject};
+use super::sql::sql;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
 use crate::model::{Identity, Person, UserId};
@@ -46,12 +47,12 @@ impl Store {
         identity: &Identity,
         service_account: bool,
         actor: &str,
-    ) -> anyhow::Result<(UserId, bool)> {
+    ) -> Result<(UserId, bool)> {
         let mut tx = self.write("link").await?;
         let user = match tx.user_named(email).await? {
             Some(user) => user,
             None if self.is_embedded() => tx.insert_user(&Person::new(email)?, actor).await?,
-            None => bail!(
+            None => reject!(
                 "REANA has no user with the email {}; create the user there first, or set \
                  `provision = true` on the issuer",
                 Shown(email)
@@ -61,13 +62,13 @@ impl Store {
             Found::Nobody => true,
             Found::One(account) if account.id == user => false,
             Found::One(account) => {
-                bail!(
+                reject!(
                     "this identity is already mapped to {}; remove it first",
                     Shown(&account.email)
                 )
             }
             Found::Several => {
-                bail!("this identity is already mapped to two users; remove it first")
+                reject!("this identity is already mapped to two users; remove it first")
             }
         };
         if added {
@@ -79,7 +80,7 @@ impl Store {
     }
 
     /// The mappings of one user, or of all.
-    pub async fn identities(&self, user: Option<UserId>) -> anyhow::Result<Vec<Mapping>> {
+    pub async fn identities(&self, user: Option<UserId>) -> Result<Vec<Mapping>> {
         let mut tx = self.read("list").await?;
         let mappings = tx.mappings(user).await?;
         tx.commit().await?;
@@ -87,11 +88,7 @@ impl Store {
     }
 
     /// Removes the mapping, from REANA's own columns too. Returns whose it was.
-    pub async fn remove_identity(
-        &self,
-        identity: &Identity,
-        actor: &str,
-    ) -> anyhow::Result<Vec<UserId>> {
+    pub async fn remove_identity(&self, identity: &Identity, actor: &str) -> Result<Vec<UserId>> {
         let mut tx = self.write("unlink").await?;
         let owners = tx.delete_mapping(identity).await?;
         let events = owners.iter().map(|&user| Event::new("unlink", user, Some(identity)));
@@ -103,20 +100,21 @@ impl Store {
 
 impl Tx<'_> {
     /// Returns whose it was.
-    pub(super) async fn delete_mapping(
-        &mut self,
-        identity: &Identity,
-    ) -> anyhow::Result<Vec<UserId>> {
+    pub(super) async fn delete_mapping(&mut self, identity: &Identity) -> Result<Vec<UserId>> {
         let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
-        self.run("DELETE FROM service_accounts WHERE idp_iss = $1 AND idp_sub = $2", &pair).await?;
-        let sql =
-            "DELETE FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2 RETURNING user_id";
+        self.run(sql!("DELETE FROM service_accounts WHERE idp_iss = $1 AND idp_sub = $2"), &pair)
+            .await?;
+        let sql = sql!(
+            "DELETE FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2 RETURNING user_id"
+        );
         let mut owners: Vec<(UserId,)> = self.rows(sql, &pair).await?;
-        if self.store.schema().idp_columns {
+        if self.store.schema().idp_columns
+            && let Some(mut pg) = self.postgres()
+        {
             let sql = "UPDATE user_
                        SET idp_issuer = NULL, idp_subject = NULL, updated = now() AT TIME ZONE 'UTC'
                        WHERE idp_issuer = $1 AND idp_subject = $2 RETURNING id_";
-            owners.extend(self.rows::<(UserId,)>(sql, &pair).await?);
+            owners.extend(pg.rows::<(UserId,)>(sql, &pair).await?);
         }
         owners.dedup();
         Ok(owners.into_iter().map(|(user,)| user).collect())
@@ -129,12 +127,16 @@ impl Tx<'_> {
         identity: &Identity,
         is_one: bool,
         actor: &str,
-    ) -> anyhow::Result<bool> {
+    ) -> Result<bool> {
         let sql = if is_one {
-            "INSERT INTO service_accounts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING 1"
+            sql!(
+                "INSERT INTO service_accounts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING 1"
+            )
         } else {
-            "DELETE FROM service_accounts
-             WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 RETURNING 1"
+            sql!(
+                "DELETE FROM service_accounts
+                 WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 RETURNING 1"
+            )
         };
         let row =
             [Param::Id(user), Param::from(&*identity.issuer), Param::from(&*identity.subject)];
@@ -147,39 +149,31 @@ impl Tx<'_> {
         Ok(changed)
     }
 
-    pub(super) async fn has_subject_of(
-        &mut self,
-        user: UserId,
-        issuer: &str,
-    ) -> anyhow::Result<bool> {
+    pub(super) async fn has_subject_of(&mut self, user: UserId, issuer: &str) -> Result<bool> {
         Ok(self.mappings(Some(user)).await?.iter().any(|known| known.issuer == issuer))
     }
 
-    pub(super) async fn mappings(&mut self, user: Option<UserId>) -> anyhow::Result<Vec<Mapping>> {
-        let sql = format!(
+    pub(super) async fn mappings(&mut self, user: Option<UserId>) -> Result<Vec<Mapping>> {
+        let [of_all, of_one] = sql!(
             "SELECT m.user_id, u.email, m.idp_iss AS issuer, m.idp_sub AS subject, max(m.source) AS source,
                  count(s.user_id) > 0 AS service_account, max(l.linked_at) AS self_service_at
-             FROM {} m JOIN user_ u ON u.id_ = m.user_id
+             FROM {mappings} m JOIN user_ u ON u.id_ = m.user_id
              LEFT JOIN self_service_links l ON l.identity_id = m.id
              LEFT JOIN service_accounts s
                  ON s.user_id = m.user_id AND s.idp_iss = m.idp_iss AND s.idp_sub = m.idp_sub
              WHERE m.idp_iss IS NOT NULL {}
              GROUP BY 1, 2, 3, 4 ORDER BY 2, 3, 4",
-            self.store.schema().mappings(),
-            if user.is_some() { "AND m.user_id = $1" } else { "" }
+            "", "AND m.user_id = $1"
         );
-        self.rows(&sql, user.map(Param::Id).as_slice()).await
+        self.rows(if user.is_some() { of_one } else { of_all }, user.map(Param::Id).as_slice())
+            .await
     }
 
-    pub(super) async fn link(
-        &mut self,
-        links: &[(UserId, &Identity)],
-        actor: &str,
-    ) -> anyhow::Result<()> {
+    pub(super) async fn link(&mut self, links: &[(UserId, &Identity)], actor: &str) -> Result<()> {
         let rows = links.iter().map(|(user, id)| (Uuid::new_v4(), user, &*id.issuer, &*id.subject));
-        let sql = "INSERT INTO user_identities (id, user_id, idp_iss, idp_sub)
-                   SELECT (j.value->>0)::uuid, (j.value->>1)::uuid, j.value->>2, j.value->>3
-                   FROM jsonb_array_elements($1::jsonb) j";
+        let sql = sql!("INSERT INTO user_identities (id, user_id, idp_iss, idp_sub)
+                   SELECT CAST(j.value->>0 AS {uuid}), CAST(j.value->>1 AS {uuid}), j.value->>2, j.value->>3
+                   FROM {rows}");
         self.run(sql, &[Param::rows(rows)?]).await?;
         let events: Vec<_> =
             links.iter().map(|&(user, id)| Event::new("link", user, Some(id))).collect();
@@ -188,7 +182,7 @@ impl Tx<'_> {
 
     /// The user whom an operator means by `email`: its exact spelling, or else its only other one.
     /// An id will do too, as some addresses cannot be typed.
-    pub(super) async fn user_named(&mut self, email: &str) -> anyhow::Result<Option<UserId>> {
+    pub(super) async fn user_named(&mut self, email: &str) -> Result<Option<UserId>> {
         if let Ok(id) = email.parse().map(UserId) {
             return Ok(self.accounts(vec![id]).await?.into_keys().next());
         }
@@ -198,7 +192,7 @@ impl Tx<'_> {
             (None, []) => Ok(None),
             (None, _) => {
                 let spellings: Vec<&str> = users.iter().map(|(_, email)| email.as_str()).collect();
-                bail!("several users match; give one exactly: {}", Shown(&spellings.join(", ")))
+                reject!("several users match; give one exactly: {}", Shown(&spellings.join(", ")))
             }
         }
     }

@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use anyhow::Context;
-
-use super::Store;
-use super::tx::{Param, Tx};
+use super::error::Result;
+use super::sql::sql;
+use super::tx::Tx;
+use super::{Error, Store};
 use crate::util::lock;
 
 /// A migration may have to wait for a lock, or to rewrite a large table.
@@ -77,19 +77,14 @@ const MIGRATIONS: &[Migration] = &[
     ),
 ];
 
-/// The database holds something that this release would overlook, a new kind of block for instance.
-#[derive(Debug, thiserror::Error)]
-#[error("{0} was migrated by a newer reana-authz; run that release or a later one")]
-pub struct TooOld(String);
-
 impl Store {
     /// How many migrations are still to be applied.
-    pub async fn pending_migrations(&self) -> anyhow::Result<usize> {
+    pub async fn pending_migrations(&self) -> Result<usize> {
         Ok(self.pending().await?.len())
     }
 
     /// Lets reads work on a database that lacks some migrations, without applying them.
-    pub async fn read_as_if_migrated(&self) -> anyhow::Result<()> {
+    pub async fn read_as_if_migrated(&self) -> Result<()> {
         let pending = self.pending().await?;
         let tables = Vec::from_iter(pending.iter().flat_map(|(_, m)| m.stand_ins).copied());
         if !tables.is_empty() {
@@ -99,28 +94,29 @@ impl Store {
     }
 
     /// Returns how many were applied.
-    pub async fn migrate(&self) -> anyhow::Result<usize> {
+    pub async fn migrate(&self) -> Result<usize> {
         if self.pending_migrations().await? == 0 {
             return Ok(0);
         }
-        self.apply_migrations().await.context(
+        self.apply_migrations().await.map_err(|error| error.context(
             "cannot apply the migrations; if the role lacks the right, run `reana-authz db migrate` \
-             as the owner of REANA's database",
-        )
+             as the owner of REANA's database"))
     }
 
-    async fn pending(&self) -> anyhow::Result<Vec<(i64, &'static Migration)>> {
+    async fn pending(&self) -> Result<Vec<(i64, &'static Migration)>> {
         let mut tx = self.read("migrate").await?;
         let pending = tx.pending().await?;
         tx.commit().await?;
         Ok(pending)
     }
 
-    async fn apply_migrations(&self) -> anyhow::Result<usize> {
+    async fn apply_migrations(&self) -> Result<usize> {
         let mut tx = Tx::begin(self, "migrate", Some(self.writer.lock().await), TIMEOUT).await?;
         let pending = tx.pending().await?;
         let exists = "SELECT to_regnamespace('reana_authz') IS NOT NULL";
-        if !self.is_embedded() && !tx.row::<(bool,)>(exists, &[]).await?.0 {
+        if let Some(mut pg) = tx.postgres()
+            && !pg.row::<(bool,)>(exists, &[]).await?.0
+        {
             tx.script("CREATE SCHEMA reana_authz").await?;
         }
         for &(version, Migration { record, postgres, sqlite, .. }) in &pending {
@@ -133,8 +129,7 @@ impl Store {
                 .await?;
             }
             tx.script(if self.is_embedded() { *sqlite } else { *postgres }).await?;
-            let insert = format!("INSERT INTO {record} (version) VALUES ($1)");
-            tx.run(&insert, &[Param::Int(version)]).await?;
+            tx.script(format!("INSERT INTO {record} (version) VALUES ({version})")).await?;
         }
         tx.commit().await?;
         Ok(pending.len())
@@ -143,31 +138,35 @@ impl Store {
 
 impl Tx<'_> {
     /// Fails if `migrations`, which has `rows` rows, locks this release out.
-    pub(super) fn ensure_new_enough(&self, rows: usize) -> Result<(), TooOld> {
+    pub(super) fn ensure_new_enough(&self, rows: usize) -> Result<()> {
         let known = MIGRATIONS.iter().filter(|m| m.record == LOCKS_OLDER_OUT).count();
-        if rows > known { Err(TooOld(self.store.place.clone())) } else { Ok(()) }
+        if rows > known { Err(Error::TooOld(self.store.place.clone())) } else { Ok(()) }
     }
 
-    async fn pending(&mut self) -> anyhow::Result<Vec<(i64, &'static Migration)>> {
+    async fn pending(&mut self) -> Result<Vec<(i64, &'static Migration)>> {
         let mut applied = self.versions(LOCKS_OLDER_OUT).await?;
         self.ensure_new_enough(applied.len())?;
         applied.extend(self.versions(COMPATIBLE).await?);
         Ok((1..).zip(MIGRATIONS).filter(|(version, _)| !applied.contains(&(*version,))).collect())
     }
 
-    async fn versions(&mut self, record: &str) -> anyhow::Result<Vec<(i64,)>> {
+    async fn versions(&mut self, record: &str) -> Result<Vec<(i64,)>> {
         if !self.has_table(record).await? {
             return Ok(Vec::new());
         }
-        self.rows(&format!("SELECT version FROM {record}"), &[]).await
+        let [locking, compatible] =
+            sql!("SELECT version FROM {}", "migrations", "compatible_migrations");
+        self.rows(if record == COMPATIBLE { compatible } else { locking }, &[]).await
     }
 
-    async fn has_table(&mut self, name: &str) -> anyhow::Result<bool> {
-        let sql = if self.store.is_embedded() {
-            "SELECT count(*) FROM sqlite_schema WHERE name = $1"
+    async fn has_table(&mut self, name: &str) -> Result<bool> {
+        let name = [name.into()];
+        let tables: Vec<()> = if let Some(mut pg) = self.postgres() {
+            let sql = "SELECT 1 FROM pg_tables WHERE schemaname = 'reana_authz' AND tablename = $1";
+            pg.rows(sql, &name).await?
         } else {
-            "SELECT count(*) FROM pg_tables WHERE schemaname = 'reana_authz' AND tablename = $1"
+            self.rows(sql!("SELECT 1 FROM sqlite_schema WHERE name = $1"), &name).await?
         };
-        Ok(self.row::<(i64,)>(sql, &[name.into()]).await?.0 > 0)
+        Ok(!tables.is_empty())
     }
 }

@@ -6,6 +6,8 @@ use uuid::Uuid;
 
 use super::Quota;
 use super::audit::Event;
+use super::error::Result;
+use super::sql::sql;
 use super::tx::{Param, Tx};
 use super::{Found, Store};
 use crate::model::{Account, Identity, Person, UserId};
@@ -43,14 +45,14 @@ pub enum Provisioning {
 
 impl Store {
     /// What [`Store::provision`] would do.
-    pub async fn plan_provisioning(&self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
+    pub async fn plan_provisioning(&self, newcomer: &Newcomer) -> Result<Provisioning> {
         let mut tx = self.read("foresee").await?;
         let provisioning = tx.provisioning(newcomer).await?;
         tx.commit().await?;
         Ok(provisioning)
     }
 
-    pub async fn provision(&self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
+    pub async fn provision(&self, newcomer: &Newcomer) -> Result<Provisioning> {
         let Newcomer { identity, person, actor, create, cipher, .. } = newcomer;
         let mut tx = self.write("provision").await?;
         let (user, actor, created) = match (tx.provisioning(newcomer).await?, create) {
@@ -63,7 +65,7 @@ impl Store {
                 (user, actor.as_str(), 1)
             }
             (Provisioning::Link(account), _) => (account.id, "verified-email", 0),
-            (settled, _) => return tx.commit().await.map(|()| settled),
+            (other, _) => return tx.commit().await.map(|()| other),
         };
         tx.link(&[(user, identity)], actor).await?;
         tx.fill_idp_columns(&[(user, identity)]).await?;
@@ -75,7 +77,7 @@ impl Store {
 }
 
 impl Tx<'_> {
-    async fn provisioning(&mut self, newcomer: &Newcomer) -> anyhow::Result<Provisioning> {
+    async fn provisioning(&mut self, newcomer: &Newcomer) -> Result<Provisioning> {
         self.learn_schema().await?;
         let found = self.find_one(&newcomer.identity).await?;
         if !matches!(found, Found::Nobody) {
@@ -99,9 +101,9 @@ impl Tx<'_> {
 
     /// Whether an email alone may tie the newcomer to `user`. An account that has or had another
     /// identity's claim on it may be somebody else's, whatever address the newcomer has come by.
-    async fn may_link(&mut self, user: UserId, newcomer: &Newcomer) -> anyhow::Result<bool> {
-        let removals = "SELECT count(*) FROM removed_identities WHERE user_id = $1";
-        let creator = "SELECT idp_iss, by_peer FROM provisioned_users WHERE user_id = $1";
+    async fn may_link(&mut self, user: UserId, newcomer: &Newcomer) -> Result<bool> {
+        let removals = sql!("SELECT count(*) FROM removed_identities WHERE user_id = $1");
+        let creator = sql!("SELECT idp_iss, by_peer FROM provisioned_users WHERE user_id = $1");
         let creator = self.rows::<(String, bool)>(creator, &[Param::Id(user)]).await?.pop();
         let may_be_squatted = creator.is_some_and(|(issuer, by_peer)| {
             by_peer || newcomer.untrusted_issuers.iter().any(|untrusted| **untrusted == issuer)
@@ -112,14 +114,12 @@ impl Tx<'_> {
             && self.row::<(i64,)>(removals, &[Param::Id(user)]).await?.0 == 0)
     }
 
-    pub(super) async fn insert_user(
-        &mut self,
-        person: &Person,
-        actor: &str,
-    ) -> anyhow::Result<UserId> {
+    pub(super) async fn insert_user(&mut self, person: &Person, actor: &str) -> Result<UserId> {
         let user = UserId(Uuid::new_v4());
-        let sql = "INSERT INTO user_ (id_, email, full_name, username, created, updated)
-                   VALUES ($1, $2, $3, $4, $5, $5)";
+        let sql = sql!(
+            "INSERT INTO user_ (id_, email, full_name, username, created, updated)
+                   VALUES ($1, $2, $3, $4, $5, $5)"
+        );
         let (name, username) = (person.name.as_deref().into(), person.username.as_deref().into());
         self.run(
             sql,
@@ -132,8 +132,9 @@ impl Tx<'_> {
     }
 
     /// Without these rows REANA enforces no limit at all.
-    async fn insert_quotas(&mut self, user: UserId, quota: &Quota) -> anyhow::Result<()> {
+    async fn insert_quotas(&mut self, user: UserId, quota: &Quota) -> Result<()> {
         let schema = self.store.schema();
+        let Some(mut pg) = self.postgres() else { return Ok(()) };
         if schema.quotas {
             let sql = "INSERT INTO user_resource
                            (user_id, resource_id, quota_limit, quota_used, created, updated)
@@ -141,7 +142,7 @@ impl Tx<'_> {
                            CASE r.type_::text WHEN 'cpu' THEN $2 WHEN 'disk' THEN $3 ELSE 0 END,
                            0, u.created, u.created
                        FROM resource r, user_ u WHERE u.id_ = $1";
-            self.run(
+            pg.run(
                 sql,
                 &[Param::Id(user), Param::Int(quota.cpu_limit), Param::Int(quota.disk_limit)],
             )
@@ -152,24 +153,20 @@ impl Tx<'_> {
                        SET quota_period_months = $2, quota_period_start_at = created
                        WHERE user_id = $1
                        AND resource_id IN (SELECT id_ FROM resource WHERE type_::text = 'cpu')";
-            self.run(sql, &[Param::Id(user), Param::Int(quota.cpu_period_months)]).await?;
+            pg.run(sql, &[Param::Id(user), Param::Int(quota.cpu_period_months)]).await?;
         }
         Ok(())
     }
 
     /// Writes identities into REANA 0.95's own columns, where those exist and are empty.
-    pub(super) async fn fill_idp_columns(
-        &mut self,
-        links: &[(UserId, &Identity)],
-    ) -> anyhow::Result<()> {
-        if !self.store.schema().idp_columns {
-            return Ok(());
-        }
+    pub(super) async fn fill_idp_columns(&mut self, links: &[(UserId, &Identity)]) -> Result<()> {
+        let has_columns = self.store.schema().idp_columns;
+        let Some(mut pg) = self.postgres().filter(|_| has_columns) else { return Ok(()) };
         let sql =
             "UPDATE user_ SET idp_issuer = j.value->>1, idp_subject = j.value->>2, updated = $2
                    FROM jsonb_array_elements($1::jsonb) j
                    WHERE id_ = (j.value->>0)::uuid AND idp_issuer IS NULL";
         let rows = links.iter().map(|(user, id)| (user, &*id.issuer, &*id.subject));
-        self.run(sql, &[Param::rows(rows)?, Param::now()]).await
+        pg.run(sql, &[Param::rows(rows)?, Param::now()]).await
     }
 }

@@ -1,9 +1,8 @@
 //! Which of REANA's tables and columns there are. They differ between its versions.
 
-use anyhow::ensure;
-
-use super::Store;
-use super::tx::Tx;
+use super::error::{Result, reject};
+use super::tx::{PostgresTx, Tx};
+use super::{Error, Store};
 use crate::util::lock;
 
 /// In an embedded store, all are false.
@@ -34,13 +33,8 @@ impl Schema {
     }
 }
 
-/// A standby shows no block while its replay has stopped, and cannot tell that it has.
-#[derive(Debug, thiserror::Error)]
-#[error("{0} is a standby, where a block might never arrive; name the primary in `store.url`")]
-pub struct Standby(pub(super) String);
-
 impl Store {
-    pub async fn ensure_primary(&self) -> anyhow::Result<()> {
+    pub async fn ensure_primary(&self) -> Result<()> {
         let mut tx = self.read("inspect").await?;
         let started = tx.primary_since().await;
         tx.commit().await?;
@@ -48,7 +42,7 @@ impl Store {
     }
 
     /// Reaches the database and learns its schema. Changes nothing.
-    pub async fn inspect(&self) -> anyhow::Result<Schema> {
+    pub async fn inspect(&self) -> Result<Schema> {
         let mut tx = self.read("inspect").await?;
         let schema = tx.learn_schema().await?;
         tx.commit().await?;
@@ -58,39 +52,44 @@ impl Store {
 
 impl Tx<'_> {
     /// When the server started. A restore or a failover changes that.
-    pub(super) async fn primary_since(&mut self) -> anyhow::Result<String> {
-        if self.store.is_embedded() {
-            return Ok(String::new());
-        }
+    pub(super) async fn primary_since(&mut self) -> Result<String> {
+        let Some(mut pg) = self.postgres() else { return Ok(String::new()) };
         let sql = "SELECT pg_is_in_recovery(), pg_postmaster_start_time()::text";
-        let (is_standby, started): (bool, String) = self.row(sql, &[]).await?;
-        ensure!(!is_standby, Standby(self.store.place.clone()));
-        Ok(started)
+        let (is_standby, started): (bool, String) = pg.row(sql, &[]).await?;
+        if is_standby { Err(Error::Standby(self.store.place.clone())) } else { Ok(started) }
     }
 
-    pub(super) async fn learn_schema(&mut self) -> anyhow::Result<Schema> {
-        if self.store.is_embedded() {
-            return Ok(Schema::default());
+    pub(super) async fn learn_schema(&mut self) -> Result<Schema> {
+        let store = self.store;
+        match self.postgres() {
+            Some(mut pg) => pg.learn_schema(store).await,
+            None => Ok(Schema::default()),
         }
+    }
+}
+
+impl PostgresTx<'_, '_> {
+    pub(super) async fn learn_schema(&mut self, store: &Store) -> Result<Schema> {
         let sql = "SELECT c.relname || '.' || a.attname FROM pg_namespace n
                    JOIN pg_class c ON c.relnamespace = n.oid
                    JOIN pg_attribute a ON a.attrelid = c.oid AND NOT a.attisdropped
                    WHERE n.nspname = '__reana' AND c.relname IN ('user_', 'user_token', 'user_resource')";
         let columns: Vec<(String,)> = self.rows(sql, &[]).await?;
         let has = |name: &str| columns.iter().any(|(column,)| column == name);
-        ensure!(
-            has("user_.id_"),
-            "{} is not REANA's database: it has no table __reana.user_. Correct `store.url`, or \
+        if !has("user_.id_") {
+            reject!(
+                "{} is not REANA's database: it has no table __reana.user_. Correct `store.url`, or \
              let REANA initialise it first (reana-db init)",
-            self.store.place
-        );
+                store.place
+            );
+        }
         let schema = Schema {
             quotas: has("user_resource.quota_limit"),
             quota_periods: has("user_resource.quota_period_months"),
             tokens: has("user_token.token"),
             idp_columns: has("user_.idp_issuer"),
         };
-        *lock(&self.store.schema) = schema;
+        *lock(&store.schema) = schema;
         Ok(schema)
     }
 }

@@ -1,19 +1,33 @@
 //! The links that people make themselves. Each ends with the tokens that it was made with.
 
 use super::audit::Event;
+use super::error::{Result, reject};
+use super::legacy::NO_TOKENS;
+use super::sql::{Sql, sql};
 use super::tx::{Param, Tx};
 use super::{Found, Store};
 use crate::model::{Identity, UserId};
-use crate::util::clock::now;
 use crate::util::secret::Secret;
 
-/// Whether the link `l` was proved with one of REANA's own tokens that REANA has since revoked.
-const REVOKED_IN_REANA: &str = "l.proof = 'legacy' AND l.proof_jti IN
-    (SELECT id_::text FROM user_token WHERE status::text = 'revoked')";
+/// The links that no revocation has ended: those whose user's tokens have since been revoked, those
+/// with any revoked token, and those that one identity has proved since a time.
+const LINKS: [Sql; 3] = sql!(
+    "SELECT l.identity_id, l.linked_at, l.user_id, l.idp_iss, l.idp_sub
+     FROM self_service_links l WHERE NOT l.ended AND ({})",
+    "l.proof IS NOT NULL AND EXISTS (SELECT 1 FROM user_cutoffs c
+         WHERE c.user_id = l.user_id AND c.revoked_until <> l.revoked_until)",
+    "l.proof IS NOT NULL AND EXISTS (SELECT 1 FROM user_cutoffs c
+         WHERE c.user_id = l.user_id AND c.revoked_until <> l.revoked_until)
+     OR EXISTS (SELECT 1 FROM revoked_tokens r WHERE r.idp_iss = l.proof_iss AND r.jti = l.proof_jti)
+     OR EXISTS (SELECT 1 FROM revoked_tokens r WHERE r.idp_iss = l.idp_iss AND r.jti = l.jti)",
+    "l.user_id = $1 AND l.proof_iss = $2 AND l.proof_sub = $3 AND l.linked_at >= $4",
+);
+const REVOKED_WITH_USER: Sql = LINKS[0];
+const REVOKED: Sql = LINKS[1];
+const PROVED_BY: Sql = LINKS[2];
 
-/// Whether the link `l` was made with a token that `tokens revoke --user` has since revoked.
-const REVOKED_WITH_USER: &str = "l.proof IS NOT NULL AND EXISTS (SELECT 1 FROM user_cutoffs c
-    WHERE c.user_id = l.user_id AND c.revoked_until <> l.revoked_until)";
+/// A link, removed or not: its mapping's id, its time, its user, the issuer and the subject.
+type LinkRow = (UserId, i64, UserId, String, String);
 
 /// One of the two tokens of a link.
 #[derive(Clone)]
@@ -60,7 +74,7 @@ pub struct EndedLink {
 }
 
 impl Store {
-    pub async fn link(&self, link: &NewLink) -> anyhow::Result<Linking> {
+    pub async fn link(&self, link: &NewLink) -> Result<Linking> {
         let (user, identity) = (link.user, &link.token.identity);
         let mut tx = self.write("link").await?;
         let linking = match tx.find_one(identity).await? {
@@ -83,7 +97,7 @@ impl Store {
     }
 
     /// Removes one of `user`'s identities at their own wish. They may link it again.
-    pub async fn unlink(&self, user: UserId, identity: &Identity) -> anyhow::Result<()> {
+    pub async fn unlink(&self, user: UserId, identity: &Identity) -> Result<()> {
         let mut tx = self.write("unlink").await?;
         if matches!(tx.find_one(identity).await?, Found::One(account) if account.id == user) {
             tx.end_link(identity, "self-service", "removed by its owner").await?;
@@ -92,12 +106,12 @@ impl Store {
     }
 
     /// Whether [`Store::complete_revocations`] has a link to end because of REANA.
-    pub async fn has_links_revoked_in_reana(&self) -> anyhow::Result<bool> {
+    pub async fn has_links_revoked_in_reana(&self) -> Result<bool> {
         if !self.schema().tokens {
             return Ok(false);
         }
         let mut tx = self.read("poll_links").await?;
-        let links = tx.links_where(REVOKED_IN_REANA, &[]).await?;
+        let links = tx.links_revoked_in_reana().await?;
         tx.commit().await?;
         Ok(!links.is_empty())
     }
@@ -105,25 +119,21 @@ impl Store {
 
 impl Tx<'_> {
     /// Ends the links that were made with a token which is now revoked.
-    pub(super) async fn end_revoked_links(
-        &mut self,
-        actor: &str,
-    ) -> anyhow::Result<Vec<EndedLink>> {
-        let revoked = format!(
-            "{REVOKED_WITH_USER}
-             OR EXISTS (SELECT 1 FROM revoked_tokens r
-                 WHERE r.idp_iss = l.proof_iss AND r.jti = l.proof_jti)
-             OR EXISTS (SELECT 1 FROM revoked_tokens r WHERE r.idp_iss = l.idp_iss AND r.jti = l.jti)"
-        );
-        let mut links = self.links_where(&revoked, &[]).await?;
-        if self.store.schema().tokens {
-            links.extend(self.links_where(REVOKED_IN_REANA, &[]).await?);
-        }
+    pub(super) async fn end_revoked_links(&mut self, actor: &str) -> Result<Vec<EndedLink>> {
+        let mut links: Vec<LinkRow> = self.rows(REVOKED, &[]).await?;
+        links.extend(self.links_revoked_in_reana().await?);
         let mut ended = Vec::new();
-        while let Some((id, linked_at, link)) = links.pop() {
+        while let Some((id, linked_at, user, issuer, subject)) = links.pop() {
+            let link = EndedLink {
+                user,
+                identity: Identity { issuer: issuer.into(), subject: subject.into() },
+            };
             let id = [Param::Id(id)];
-            self.run("UPDATE self_service_links SET ended = true WHERE identity_id = $1", &id)
-                .await?;
+            self.run(
+                sql!("UPDATE self_service_links SET ended = true WHERE identity_id = $1"),
+                &id,
+            )
+            .await?;
             // Whoever came in by this link may have made more with it, and then removed it.
             let Identity { issuer, subject } = &link.identity;
             let proof = [
@@ -132,10 +142,8 @@ impl Tx<'_> {
                 Param::from(&**subject),
                 Param::Int(linked_at),
             ];
-            let proved =
-                "l.user_id = $1 AND l.proof_iss = $2 AND l.proof_sub = $3 AND l.linked_at >= $4";
-            links.extend(self.links_where(proved, &proof).await?);
-            let exists = "SELECT count(*) FROM user_identities WHERE id = $1";
+            links.extend(self.rows::<LinkRow>(PROVED_BY, &proof).await?);
+            let exists = sql!("SELECT count(*) FROM user_identities WHERE id = $1");
             if self.row::<(i64,)>(exists, &id).await?.0 > 0 {
                 self.end_link(&link.identity, actor, "its token was revoked").await?;
                 ended.push(link);
@@ -145,41 +153,31 @@ impl Tx<'_> {
     }
 
     /// Whether a release that knows nothing of links has revoked the tokens of a user who has some.
-    pub(super) async fn has_links_revoked_with_user(&mut self) -> anyhow::Result<bool> {
-        Ok(!self.links_where(REVOKED_WITH_USER, &[]).await?.is_empty())
+    pub(super) async fn has_links_revoked_with_user(&mut self) -> Result<bool> {
+        Ok(!self.rows::<LinkRow>(REVOKED_WITH_USER, &[]).await?.is_empty())
     }
 
-    pub(super) async fn had_link_revoked(&mut self, identity: &Identity) -> anyhow::Result<bool> {
-        let sql = "SELECT count(*) FROM self_service_links
-                   WHERE idp_iss = $1 AND idp_sub = $2 AND ended";
+    pub(super) async fn had_link_revoked(&mut self, identity: &Identity) -> Result<bool> {
+        let sql = sql!(
+            "SELECT count(*) FROM self_service_links
+                   WHERE idp_iss = $1 AND idp_sub = $2 AND ended"
+        );
         let pair = [Param::from(&*identity.issuer), Param::from(&*identity.subject)];
         Ok(self.row::<(i64,)>(sql, &pair).await?.0 > 0)
     }
 
-    /// The mapping's id and the time of each link, removed ones too, that no revocation has ended.
-    async fn links_where(
-        &mut self,
-        condition: &str,
-        params: &[Param],
-    ) -> anyhow::Result<Vec<(UserId, i64, EndedLink)>> {
-        let sql = format!(
-            "SELECT l.identity_id, l.linked_at, l.user_id, l.idp_iss, l.idp_sub
-             FROM self_service_links l WHERE NOT l.ended AND ({condition})"
-        );
-        let link = |(id, at, user, issuer, subject): (UserId, i64, UserId, String, String)| {
-            let identity = Identity { issuer: issuer.into(), subject: subject.into() };
-            (id, at, EndedLink { user, identity })
-        };
-        Ok(self.rows(&sql, params).await?.into_iter().map(link).collect())
+    /// The links that were proved with one of REANA's own tokens, which REANA has since revoked.
+    async fn links_revoked_in_reana(&mut self) -> Result<Vec<LinkRow>> {
+        let has_tokens = self.store.schema().tokens;
+        let Some(mut pg) = self.postgres().filter(|_| has_tokens) else { return Ok(Vec::new()) };
+        let sql = "SELECT identity_id, linked_at, user_id, idp_iss, idp_sub FROM self_service_links
+                   WHERE NOT ended AND proof = 'legacy' AND proof_jti IN
+                       (SELECT id_::text FROM user_token WHERE status::text = 'revoked')";
+        pg.rows(sql, &[]).await
     }
 
     /// Returns whether there was such a link.
-    async fn end_link(
-        &mut self,
-        identity: &Identity,
-        actor: &str,
-        why: &str,
-    ) -> anyhow::Result<bool> {
+    async fn end_link(&mut self, identity: &Identity, actor: &str, why: &str) -> Result<bool> {
         let owners = self.delete_mapping(identity).await?;
         let event =
             |&user| Event { detail: Some(why), ..Event::new("end_link", user, Some(identity)) };
@@ -187,33 +185,29 @@ impl Tx<'_> {
         Ok(!owners.is_empty())
     }
 
-    async fn record_tokens(
-        &mut self,
-        NewLink { token, proof, .. }: &NewLink,
-    ) -> anyhow::Result<()> {
+    async fn record_tokens(&mut self, NewLink { token, proof, .. }: &NewLink) -> Result<()> {
         // A trigger has made the row.
-        let sql = "UPDATE self_service_links SET jti = $3, linked_at = $4,
+        let sql = sql!(
+            "UPDATE self_service_links SET jti = $3, linked_at = $4,
                        proof = $5, proof_iss = $6, proof_sub = $7, proof_jti = $8,
                        revoked_until = coalesce((SELECT c.revoked_until FROM user_cutoffs c
                            WHERE c.user_id = self_service_links.user_id), 0)
                    WHERE identity_id =
-                       (SELECT id FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2)";
+                       (SELECT id FROM user_identities WHERE idp_iss = $1 AND idp_sub = $2)"
+        );
         let (kind, identity, id) = match proof {
             Proof::Jwt(jwt) => ("jwt", Some(&jwt.identity), jwt.id.as_deref().map(String::from)),
             Proof::Legacy(sealed) => {
+                let Some(mut pg) = self.postgres() else { reject!("{NO_TOKENS}") };
                 let row = "SELECT id_::text FROM user_token WHERE token = convert_to($1, 'UTF8')";
-                (
-                    "legacy",
-                    None,
-                    Some(self.row::<(String,)>(row, &[sealed.expose().into()]).await?.0),
-                )
+                ("legacy", None, Some(pg.row::<(String,)>(row, &[sealed.expose().into()]).await?.0))
             }
         };
         let params = [
             Param::from(&*token.identity.issuer),
             Param::from(&*token.identity.subject),
             token.id.as_deref().into(),
-            Param::Int(now()),
+            Param::Int(self.store.clock.now()),
             kind.into(),
             identity.map(|identity| &*identity.issuer).into(),
             identity.map(|identity| &*identity.subject).into(),
@@ -223,8 +217,8 @@ impl Tx<'_> {
     }
 
     /// The replica that checked the tokens may not have heard of a revocation yet.
-    async fn is_revoked(&mut self, link: &NewLink) -> anyhow::Result<bool> {
-        let sql = "SELECT count(*) FROM revoked_tokens WHERE idp_iss = $1 AND jti = $2";
+    async fn is_revoked(&mut self, link: &NewLink) -> Result<bool> {
+        let sql = sql!("SELECT count(*) FROM revoked_tokens WHERE idp_iss = $1 AND jti = $2");
         let proof = if let Proof::Jwt(proof) = &link.proof { Some(proof) } else { None };
         for token in proof.into_iter().chain([&link.token]) {
             let params = [Param::from(&*token.identity.issuer), token.id.as_deref().into()];
@@ -241,13 +235,11 @@ impl Tx<'_> {
         Ok(account.is_none_or(|now| now.is_cut_off() || now.revoked_until != link.revoked_until))
     }
 
-    async fn was_removed_by_operator(
-        &mut self,
-        user: UserId,
-        identity: &Identity,
-    ) -> anyhow::Result<bool> {
-        let sql = "SELECT count(*) FROM removed_identities
-                   WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 AND by_operator";
+    async fn was_removed_by_operator(&mut self, user: UserId, identity: &Identity) -> Result<bool> {
+        let sql = sql!(
+            "SELECT count(*) FROM removed_identities
+                   WHERE user_id = $1 AND idp_iss = $2 AND idp_sub = $3 AND by_operator"
+        );
         let mapping =
             [Param::Id(user), Param::from(&*identity.issuer), Param::from(&*identity.subject)];
         Ok(self.row::<(i64,)>(sql, &mapping).await?.0 > 0)

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use chrono::NaiveDateTime;
 use serde::Serialize;
 use sqlx::error::BoxDynError;
@@ -13,10 +13,12 @@ use sqlx::postgres::{PgRow, PgTypeInfo, PgValueRef};
 use sqlx::sqlite::{SqliteRow, SqliteTypeInfo, SqliteValueRef};
 use sqlx::{AssertSqlSafe, Decode, FromRow, Postgres, Sqlite, Type};
 use tokio::sync::MutexGuard;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::Store;
+use super::error::Result;
+use super::sql::Sql;
+use super::{Error, Store};
 use crate::model::UserId;
 use crate::telemetry::{METRICS, result_label};
 use crate::util::lock;
@@ -47,6 +49,13 @@ pub struct Tx<'a> {
     _turn: Option<MutexGuard<'a, ()>>,
 }
 
+/// A transaction on PostgreSQL, which takes any statement.
+pub struct PostgresTx<'t, 'a>(&'t mut Tx<'a>);
+
+pub trait Row: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> {}
+
+impl<T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow>> Row for T {}
+
 pub enum Param {
     Text(Option<String>),
     Int(i64),
@@ -56,10 +65,10 @@ pub enum Param {
 }
 
 impl Param {
-    /// Many rows as one parameter. `jsonb_array_elements($n::jsonb) j` makes a table of it, whose
-    /// columns are `j.value->>0` and so on.
-    pub fn rows<T: Serialize>(rows: impl IntoIterator<Item = T>) -> anyhow::Result<Self> {
-        Ok(Self::Text(Some(serde_json::to_string(&rows.into_iter().collect::<Vec<T>>())?)))
+    /// Many rows as one parameter, for the fragment `{rows}`.
+    pub fn rows<T: Serialize>(rows: impl IntoIterator<Item = T>) -> Result<Self> {
+        let json = serde_json::to_string(&Vec::from_iter(rows)).map_err(anyhow::Error::from)?;
+        Ok(Self::Text(Some(json)))
     }
 
     pub fn now() -> Self {
@@ -96,7 +105,7 @@ impl<'a> Tx<'a> {
         operation: &'static str,
         turn: Option<MutexGuard<'a, ()>>,
         timeout: Duration,
-    ) -> anyhow::Result<Self> {
+    ) -> Result<Self> {
         let writes = turn.is_some();
         let began = Instant::now();
         let mut tx = Self {
@@ -112,13 +121,15 @@ impl<'a> Tx<'a> {
             Pool::Postgres(pool) => pool.acquire().await.map(Connection::Postgres),
             Pool::Sqlite(pool) => pool.acquire().await.map(Connection::Sqlite),
         };
-        tx.connection = Some(connection.with_context(|| format!("cannot reach {}", store.place))?);
+        let unreachable =
+            |cause| Error::from(cause).context(format!("cannot reach {}", store.place));
+        tx.connection = Some(connection.map_err(unreachable)?);
         // The idle timeout keeps a frozen replica from holding the lock.
         let settings = format!(
             "SET LOCAL statement_timeout = {0}; SET LOCAL idle_in_transaction_session_timeout = {1}; \
              SET LOCAL jit = off; SET LOCAL search_path = reana_authz, __reana",
             timeout.as_millis(),
-            store.patience.as_millis()
+            store.timeout.as_millis()
         );
         let start = match (store.is_embedded(), writes) {
             (true, true) => "BEGIN IMMEDIATE".into(),
@@ -135,56 +146,73 @@ impl<'a> Tx<'a> {
         Ok(tx)
     }
 
-    pub async fn rows<T>(&mut self, sql: &str, params: &[Param]) -> anyhow::Result<Vec<T>>
-    where
-        T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow>,
-    {
-        let (patience, sql) = (self.timeout, format!("{}{sql}", lock(&self.store.stand_ins)));
+    /// The way to REANA's own tables, and to PostgreSQL's dialect.
+    pub fn postgres(&mut self) -> Option<PostgresTx<'_, 'a>> {
+        (!self.store.is_embedded()).then_some(PostgresTx(self))
+    }
+
+    async fn fetch<T: Row>(&mut self, sql: &str, params: &[Param]) -> Result<Vec<T>> {
+        let (timeout, sql) = (self.timeout, format!("{}{sql}", lock(&self.store.stand_ins)));
         let rows: Result<_, _> = match &mut self.connection {
             Some(Connection::Postgres(connection)) => {
                 let query = bound!(sql, params, Uuid::from);
-                let rows = within(patience, query.fetch_all(&mut **connection)).await?;
+                let rows = within(timeout, query.fetch_all(&mut **connection)).await?;
                 rows.iter().map(T::from_row).collect()
             }
             Some(Connection::Sqlite(connection)) => {
-                let query = bound!(for_sqlite(&sql), params, Uuid::hyphenated);
-                let rows = within(patience, query.fetch_all(&mut **connection)).await?;
+                let query = bound!(sql, params, Uuid::hyphenated);
+                let rows = within(timeout, query.fetch_all(&mut **connection)).await?;
                 rows.iter().map(T::from_row).collect()
             }
-            None => bail!("the transaction has no connection"),
+            None => Err(anyhow!("the transaction has no connection"))?,
         };
         Ok(rows?)
     }
 
-    pub async fn row<T>(&mut self, sql: &str, params: &[Param]) -> anyhow::Result<T>
-    where
-        T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow>,
-    {
-        self.rows(sql, params).await?.pop().context("the database returned no row")
+    pub async fn rows<T: Row>(&mut self, sql: Sql, params: &[Param]) -> Result<Vec<T>> {
+        self.fetch(&sql.text(self.store.is_embedded(), self.store.schema()), params).await
     }
 
-    pub async fn run(&mut self, sql: &str, params: &[Param]) -> anyhow::Result<()> {
+    pub async fn row<T: Row>(&mut self, sql: Sql, params: &[Param]) -> Result<T> {
+        Ok(self.rows(sql, params).await?.pop().context("the database returned no row")?)
+    }
+
+    pub async fn run(&mut self, sql: Sql, params: &[Param]) -> Result<()> {
         self.rows::<()>(sql, params).await.map(drop)
     }
 
     /// Runs statements exactly as they are written.
-    pub async fn script(&mut self, sql: impl Into<String>) -> anyhow::Result<()> {
-        let (script, patience) = (sqlx::raw_sql(AssertSqlSafe(sql.into())), self.timeout);
+    pub async fn script(&mut self, sql: impl Into<String>) -> Result<()> {
+        let (script, timeout) = (sqlx::raw_sql(AssertSqlSafe(sql.into())), self.timeout);
         match &mut self.connection {
             Some(Connection::Postgres(c)) => {
-                within(patience, script.execute(&mut **c)).await.map(drop)
+                within(timeout, script.execute(&mut **c)).await.map(drop)
             }
             Some(Connection::Sqlite(c)) => {
-                within(patience, script.execute(&mut **c)).await.map(drop)
+                within(timeout, script.execute(&mut **c)).await.map(drop)
             }
-            None => bail!("the transaction has no connection"),
+            None => Err(anyhow!("the transaction has no connection"))?,
         }
     }
 
-    pub async fn commit(mut self) -> anyhow::Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
         self.script("COMMIT").await?;
         self.committed = true;
         Ok(())
+    }
+}
+
+impl PostgresTx<'_, '_> {
+    pub async fn rows<T: Row>(&mut self, sql: &str, params: &[Param]) -> Result<Vec<T>> {
+        self.0.fetch(sql, params).await
+    }
+
+    pub async fn row<T: Row>(&mut self, sql: &str, params: &[Param]) -> Result<T> {
+        Ok(self.rows(sql, params).await?.pop().context("the database returned no row")?)
+    }
+
+    pub async fn run(&mut self, sql: &str, params: &[Param]) -> Result<()> {
+        self.rows::<()>(sql, params).await.map(drop)
     }
 }
 
@@ -203,17 +231,11 @@ impl Drop for Tx<'_> {
 }
 
 async fn within<T>(
-    patience: Duration,
+    timeout: Duration,
     statement: impl Future<Output = sqlx::Result<T>>,
-) -> anyhow::Result<T> {
-    Ok(timeout(patience, statement).await.context("the database does not answer")??)
-}
-
-/// SQLite needs no casts.
-fn for_sqlite(sql: &str) -> String {
-    let absent = ["::jsonb", "::uuid", "::text", "::bigint"];
-    let sql = sql.replace("jsonb_array_elements", "json_each");
-    absent.iter().fold(sql, |sql, word| sql.replace(word, ""))
+) -> Result<T> {
+    let late = |late| Error::timeout("the database does not answer", late);
+    Ok(tokio::time::timeout(timeout, statement).await.map_err(late)??)
 }
 
 impl Type<Postgres> for UserId {
