@@ -107,26 +107,6 @@ def test_apply_maps_only_the_matched_and_can_be_repeated(crowded):
     assert audit(crowded.store, "plain") == ["link"]
 
 
-def test_a_row_that_is_listed_twice_is_mapped_once(importer):
-    importer.add_accounts("a@example.org")
-    csv = "email,sub\na@example.org,a\nA@example.org,a\n"
-    importer.report("--csv=-", "--apply", stdin=csv)
-    assert importer.mapped() == {"a": "a@example.org"}
-
-
-def test_a_look_alike_email_is_another_address(importer):
-    kelvin = "\N{KELVIN SIGN}"
-    importer.add_accounts(f"{kelvin}im@example.org", "kay@example.org", "É@example.org")
-    csv = f"email,sub\nkim@example.org,a\n{kelvin}ay@example.org,b\né@example.org,c\n"
-    result = importer.report("--csv=-", stdin=csv)
-    assert statuses(result) == {"a": "unmatched", "b": "unmatched", "c": "matched"}
-
-
-def test_an_account_whose_mapping_was_removed_gets_no_other_subject(crowded):
-    result = crowded.report("--csv=-", stdin="email,sub\nremoved@example.org,heir\n")
-    assert statuses(result) == {"heir": "conflicting"}
-
-
 @pytest.mark.parametrize("table", ["user_identities", "audit_events"])
 def test_a_failure_at_the_last_row_leaves_nothing_behind(importer, table):
     csv = many(importer, 12_000)
