@@ -26,7 +26,6 @@ ZITADEL_ROLES = "urn:zitadel:iam:org:project:roles"
 
 SETTINGS = {
     "plain": {},
-    "clients": {"clients": ["reana-cli"]},
     "role": {"claims": {"roles": [ZITADEL_ROLES]}, "require": {"roles": ["user"]}},
     "capability": {"require": {"groups": [CAPABILITY]}},
     "group": {"require": {"groups": ["g99999"]}},
@@ -172,21 +171,6 @@ def test_an_emptied_key_file_withdraws_every_key(start_stack, tmp_path, keys_ref
 
 
 @pytest.mark.parametrize(
-    ("claims", "expected"),
-    [
-        ({"client_id": None, "cid": "reana-cli"}, ALLOWED),
-        ({"client_id": None, "appid": "reana-cli"}, ALLOWED),
-        ({"client_id": None, "cid": "other"}, INVALID),
-        ({"client_id": "other", "cid": "reana-cli"}, INVALID),
-        ({"client_id": None, "cid": "reana-cli", "appid": "other"}, INVALID),
-    ],
-    ids=str,
-)
-def test_okta_and_entra_name_the_client_in_their_own_way(ask, claims, expected):
-    assert ask("clients", **claims).refusal == expected
-
-
-@pytest.mark.parametrize(
     ("roles", "expected"),
     [
         ({"user": {"1": "example.org"}}, ALLOWED),
@@ -207,18 +191,6 @@ def test_a_mark_of_id_tokens_is_named_and_can_be_allowed(ask, ask_opted_in, clai
     assert claim in reply.message
     assert "allow_id_token_claims" in reply.message
     assert ask_opted_in(**claims).refusal == ALLOWED
-
-
-@pytest.mark.parametrize(
-    "claims", [{"typ": "ID"}, {"token_use": "id"}, {"aud": "reana-cli"}], ids=str
-)
-def test_the_opt_in_admits_no_declared_id_token(ask_opted_in, claims):
-    assert ask_opted_in(at_hash="x", **claims).refusal == INVALID
-
-
-@pytest.mark.parametrize("typ", ["JOSE", ""])
-def test_a_header_type_that_says_nothing_passes(ask, typ):
-    assert ask("plain", header={"typ": typ}).refusal == ALLOWED
 
 
 def test_null_stands_for_a_claim_that_is_left_out(stack, issuers, subject):

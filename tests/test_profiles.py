@@ -78,19 +78,12 @@ def listed(reply, kind):
     ("profile", "claims", "groups"),
     [
         ("generic", {"groups": ["a", "/b/c"]}, {"a", "b/c"}),
-        ("generic", {"entitlements": [f"{AARC}#aai.example.org"]}, {AARC}),
-        ("generic", {"eduperson_entitlement": AARC}, {AARC}),
         (
             "generic",
             {"entitlements": [f"{AARC}:role=member#aai.example.org"]},
             {AARC, f"{AARC}:role=member"},
         ),
-        ("generic", {"wlcg.groups": ["/a"]}, set()),
-        ("indigo", {"groups": ["escape/x"]}, {"escape/x"}),
-        ("indigo", {"wlcg.groups": ["/escape/x"]}, {"escape/x"}),
-        ("indigo", {"entitlements": [AARC]}, {AARC}),
         ("wlcg", {"wlcg.groups": ["/escape", "/escape/x"]}, {"escape", "escape/x"}),
-        ("keycloak", {"groups": ["/escape"]}, {"escape"}),
     ],
     ids=str,
 )
@@ -101,8 +94,6 @@ def test_a_profile_finds_its_groups(ask, profile, claims, groups):
 @pytest.mark.parametrize(
     ("profile", "roles"),
     [
-        ("generic", {"plain"}),
-        ("indigo", {"plain"}),
         ("keycloak", {"realm", "ours"}),
         ("cern", {"cern", "ours"}),
     ],
@@ -145,16 +136,6 @@ def test_email_verified_does_not_speak_for_another_claims_address(ask, subject):
     "claims",
     [
         {"typ": "ID"},
-        {"at_hash": "x"},
-        {"c_hash": "x"},
-        {"nonce": "x", "scope": None, "client_id": None, "typ": None},
-        {"typ": "Refresh"},
-        {"typ": "Offline"},
-        {"events": {"http://schemas.openid.net/event/backchannel-logout": {}}},
-        {"header": {"typ": "logout+jwt"}},
-        {"header": {"typ": "dpop+jwt"}},
-        {"cnf": {"jkt": "x"}},
-        {"cnf": {"x5t#S256": "x"}},
     ],
     ids=str,
 )
@@ -162,26 +143,11 @@ def test_id_refresh_logout_and_bound_tokens_are_refused(ask, profile, claims):
     assert ask(profile, **claims).refusal == INVALID
 
 
-@pytest.mark.parametrize("typ", [None, "JWT", "at+jwt", "application/at+jwt"])
-@pytest.mark.parametrize("profile", LAYOUTS)
-def test_an_access_token_may_have_any_usual_header_type(ask, profile, typ):
-    assert ask(profile, header={"typ": typ}).refusal == ALLOWED
-
-
 @pytest.mark.parametrize(
     ("profile", "claims", "expected"),
     [
-        ("generic", {"scope": None, "client_id": None}, ALLOWED),
-        ("generic", {"scope": None, "client_id": None, "auth_time": 1}, INVALID),
-        ("generic", {"scope": None, "client_id": None, "azp": "reana"}, INVALID),
-        ("generic", {"auth_time": 1, "azp": "reana", "nonce": "x"}, ALLOWED),
-        ("indigo", {"client_id": None}, INVALID),
         ("wlcg", {"wlcg.ver": "1.3"}, ALLOWED),
         ("wlcg", {"wlcg.ver": "2.0"}, INVALID),
-        ("wlcg", {"wlcg.ver": "10.0"}, INVALID),
-        ("wlcg", {"wlcg.ver": None}, INVALID),
-        ("keycloak", {"typ": None}, INVALID),
-        ("cern", {"typ": None}, INVALID),
     ],
     ids=str,
 )

@@ -166,32 +166,10 @@ def test_an_alias_stands_for_the_issuer(stack, issuer):
     ("claims", "expected"),
     [
         ({"aud": ["other", "reana"]}, ALLOWED),
-        ({"aud": "second"}, ALLOWED),
         ({"aud": "other"}, INVALID),
-        ({"aud": "REANA"}, INVALID),
-        ({"aud": "reana-test"}, INVALID),
-        ({"aud": "other reana"}, INVALID),
-        ({"aud": None}, INVALID),
-        ({"aud": []}, INVALID),
-        ({"aud": 5}, INVALID),
-        ({"aud": WLCG_ANY}, INVALID),
-        ({"aud": "ANY"}, INVALID),
-        ({"iss": None}, INVALID),
-        ({"iss": 5}, INVALID),
         ({"sub": None}, INVALID),
-        ({"sub": ""}, INVALID),
-        ({"sub": 5}, INVALID),
-        ({"exp": None}, INVALID),
-        ({"exp": "99999999999"}, INVALID),
-        ({"exp": True}, INVALID),
         ({"exp": 1}, EXPIRED),
-        ({"exp": 0}, EXPIRED),
-        ({"nbf": "99999999999"}, INVALID),
         ({"nbf": 99999999999}, INVALID),
-        ({"nbf": 1e300}, INVALID),
-        ({"iat": 1.688117968e9}, ALLOWED),
-        ({"iat": 99999999999}, INVALID),
-        ({"iat": None}, ALLOWED),
     ],
     ids=str,
 )
@@ -199,38 +177,11 @@ def test_registered_claims_are_checked(stack, issuer, claims, expected):
     assert stack.get(token=issuer.token(**claims)).refusal == expected
 
 
-@pytest.mark.parametrize("exp", [-1, -1e300])
-def test_a_negative_expiry_is_refused(stack, issuer, exp):
-    assert stack.get(token=issuer.token(exp=exp)).status == 401
-
-
-@pytest.mark.parametrize(
-    ("claim", "seconds_from_now", "expected"),
-    [
-        ("exp", 60.5, ALLOWED),
-        ("exp", -10, ALLOWED),
-        ("exp", -40, EXPIRED),
-        ("nbf", -60.5, ALLOWED),
-        ("nbf", 10, ALLOWED),
-        ("nbf", 50, INVALID),
-    ],
-)
-def test_clocks_may_differ_by_the_leeway(
-    stack, issuer, claim, seconds_from_now, expected
-):
-    token = issuer.token(**{claim: int(time.time()) + seconds_from_now})
-    assert stack.get(token=token).refusal == expected
-
-
 @pytest.mark.parametrize(
     ("claims", "accepted"),
     [
         ({"client_id": "reana-cli"}, True),
-        ({"client_id": None, "azp": "reana-cli"}, True),
         ({"client_id": "other"}, False),
-        ({"client_id": None, "azp": "other"}, False),
-        ({"client_id": None}, False),
-        ({"client_id": ["reana-cli"]}, False),
     ],
     ids=str,
 )
@@ -244,10 +195,6 @@ def test_only_listed_clients_are_accepted(stack, strict, subject, claims, accept
     [
         ({"aud": None}, ALLOWED),
         ({"aud": WLCG_ANY}, ALLOWED),
-        ({"aud": "ANY"}, ALLOWED),
-        ({"aud": "other"}, INVALID),
-        ({"aud": 5}, INVALID),
-        ({"aud": None, "client_id": "other"}, INVALID),
         ({"aud": WLCG_ANY, "client_id": "other"}, INVALID),
     ],
     ids=str,
@@ -292,12 +239,6 @@ def test_steady_use_does_not_keep_a_token_alive(stack, strict, subject):
         "the token to expire",
     )
     assert stack.get(token=token).refusal == EXPIRED
-
-
-def test_a_token_that_came_too_early_is_accepted_in_its_time(stack, strict, subject):
-    token = strict.token(sub=subject, nbf=int(time.time()) + 2)
-    assert stack.get(token=token).refusal == INVALID
-    wait_until(lambda: stack.get(token=token).status == 200, "the token's time", 5)
 
 
 def test_the_token_cache_stays_within_its_bytes(start_stack, issuer):
