@@ -50,7 +50,13 @@ test-unit: ## Run the Rust tests
 test-black-box: build ## Test the binary with real Envoy, PostgreSQL, reana-db and Keycloak
 	@scripts/install-tools test
 	@echo $(TEST_TOOLS) | xargs -n 1 -P 4 scripts/install-tools
+ifdef PYTEST_ARGS
 	"$(VENV)/python" -m pytest -n $(TEST_WORKERS) $(PYTEST_ARGS)
+else
+	"$(VENV)/python" -m pytest -n $(TEST_WORKERS) --ignore tests/test_faults.py
+	@# These hold the service to its deadlines under load, so they get the machine to themselves.
+	"$(VENV)/python" -m pytest tests/test_faults.py
+endif
 
 # REANA 0.9's schema stands for both, which keeps this short.
 test-postgres-12: build ## Run the store's tests on PostgreSQL 12, which REANA bundles

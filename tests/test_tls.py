@@ -1,5 +1,6 @@
 """TLS and mutual TLS on the gRPC listener, with Envoy as the client."""
 
+import contextlib
 import ssl
 
 import pytest
@@ -88,10 +89,13 @@ def test_certificate_is_renewed_without_a_lost_request(start, issuer, tmp_path):
 
     renewed = install(tmp_path, OURS)
 
-    wait_until(
-        lambda: stack.get(token=token).user_id and presented(stack) == renewed,
-        "the new certificate",
-    )
+    def is_renewed():
+        assert stack.get(token=token).user_id
+        # A handshake that is under way at the swap is dropped. Envoy retries its own.
+        with contextlib.suppress(ConnectionError, ssl.SSLEOFError):
+            return presented(stack) == renewed
+
+    wait_until(is_renewed, "the new certificate")
     assert stack.get(token=token).user_id
 
 

@@ -15,6 +15,9 @@ pub struct Caller<'r> {
     pub bearer: Option<Bearer<'r>>,
 }
 
+/// Only [`check_standing`] makes one.
+pub struct InGoodStanding(Arc<Account>);
+
 pub enum User {
     Known(Arc<Account>),
     /// In a dry run: a newcomer who would be linked to this account by their email.
@@ -51,7 +54,7 @@ pub async fn resolve<'r>(
     principal: Principal<'r>,
 ) -> Result<Caller<'r>, Refusal> {
     let bearer = match principal {
-        Principal::Account(account, auth) => {
+        Principal::Account(InGoodStanding(account), auth) => {
             return Ok(Caller { user: User::Known(account), auth, bearer: None });
         }
         Principal::Identity(bearer) => bearer,
@@ -97,14 +100,14 @@ pub fn has_revoked(account: &Account, token: &VerifiedToken) -> bool {
 
 pub fn check_standing(
     cx: &mut Context<'_>,
-    account: &Account,
+    account: &Arc<Account>,
     is_revoked: bool,
-) -> Result<(), Refusal> {
+) -> Result<InGoodStanding, Refusal> {
     cx.facts.user_id = Some(account.id);
     explain::account(account, is_revoked);
     if account.is_cut_off() {
         return Err(Code::UserBlocked
             .because("Your REANA account is blocked. Contact your REANA administrator."));
     }
-    if is_revoked { Err(Refusal::token_revoked()) } else { Ok(()) }
+    if is_revoked { Err(Refusal::token_revoked()) } else { Ok(InGoodStanding(account.clone())) }
 }

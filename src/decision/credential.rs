@@ -1,18 +1,18 @@
 //! Finds the one credential of a request, and verifies it. Each kind has a file of its own.
 
 mod access_token;
-mod bearer;
+mod header_or_query;
 mod jwt_cookie;
 mod reana_token;
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 pub use self::access_token::Bearer;
-pub use self::bearer::{mentions_bearer, within_limit};
+pub use self::header_or_query::{mentions_bearer, within_limit};
 pub use self::reana_token::sealed;
+use super::account::InGoodStanding;
 use super::{Context, Refusal, Rule, Settings, Switch, cookies, explain, policy};
-use crate::model::{Account, Auth, Request};
+use crate::model::{Auth, Request};
 use crate::reana::routes::Class;
 
 pub enum Credential<'r> {
@@ -36,8 +36,8 @@ pub enum Verified<'r> {
 pub enum Principal<'r> {
     /// An identity at an issuer, with claims.
     Identity(Bearer<'r>),
-    /// An account in good standing, with no identity and no claims.
-    Account(Arc<Account>, Auth),
+    /// An account, with no identity and no claims.
+    Account(InGoodStanding, Auth),
 }
 
 pub enum Deferred<'r> {
@@ -67,7 +67,7 @@ impl<'r> Credential<'r> {
 
     /// The credential that counts on any route. A token wins over a cookie.
     pub fn of_user(request: &Request<'r>, settings: &Settings) -> Result<Option<Self>, Refusal> {
-        if let Some(token) = bearer::find(request)? {
+        if let Some(token) = header_or_query::find(request)? {
             return Ok(Some(Self::Token(token)));
         }
         Ok(jwt_cookie::find(request, settings)?.map(Self::JwtCookie))
@@ -79,7 +79,7 @@ impl<'r> Credential<'r> {
         rule: &Rule<'_>,
     ) -> Result<Verified<'r>, Refusal> {
         let deferred = match self {
-            Self::Token(raw) if access_token::is_one(cx, &raw).await? => {
+            Self::Token(raw) if access_token::is_of_issuer(cx, &raw).await? => {
                 return Ok(access_token::verify(cx, raw).await?.into());
             }
             Self::Token(raw) => return Box::pin(reana_token::verify(cx, Auth::Legacy, &raw)).await,
@@ -106,7 +106,7 @@ impl<'r> Credential<'r> {
         cx: &mut Context<'_>,
     ) -> Result<Option<Bearer<'r>>, Refusal> {
         if let Self::Token(raw) = &self
-            && !access_token::is_one(cx, raw).await?
+            && !access_token::is_of_issuer(cx, raw).await?
         {
             return Ok(None);
         }

@@ -88,12 +88,13 @@ pub async fn link(
 pub async fn unlink(
     cx: &mut Context<'_>,
     request: &Request<'_>,
-    identity: &Identity,
+    identity: Result<Identity, Refusal>,
 ) -> Result<(), Refusal> {
+    let (caller, accounts) = (authenticate(cx, request).await?, &cx.engine.accounts);
+    let identity = &identity?;
     if cx.settings().shadow {
         return Err(Code::LinkNotAllowed.because("This service runs in shadow mode."));
     }
-    let (caller, accounts) = (authenticate(cx, request).await?, &cx.engine.accounts);
     let not_found = || Code::NotFound.because("Your account has no such identity.");
     let user = caller.user.known().ok_or_else(not_found)?.id;
     let mappings = cx.ask_store(accounts.mappings(user)).await?;

@@ -27,7 +27,7 @@ impl Bearer<'_> {
 
 /// Whether a token is an issuer's, and not one of REANA's own. Those never expire, and so must
 /// not be shown to an issuer.
-pub async fn is_one(cx: &Context<'_>, raw: &str) -> Result<bool, Refusal> {
+pub async fn is_of_issuer(cx: &Context<'_>, raw: &str) -> Result<bool, Refusal> {
     if is_jwt(raw) {
         return Ok(true);
     }

@@ -40,9 +40,9 @@ pub async fn verify<'r>(
     let sealed = sealed(raw, settings).ok_or_else(unknown)?;
     let owner = cx.ask_store(cx.engine.accounts.find_legacy(&sealed)).await?.ok_or_else(unknown)?;
     let active = owner.tokens.iter().find(|token| token.sealed == sealed);
-    account::check_standing(cx, &owner, active.is_some_and(|token| token.revoked))?;
+    let checked = account::check_standing(cx, &owner, active.is_some_and(|token| token.revoked))?;
     active.ok_or_else(unknown)?;
-    Ok(Verified::Here(Principal::Account(owner, auth)))
+    Ok(Verified::Here(Principal::Account(checked, auth)))
 }
 
 /// The token as REANA would have stored it.

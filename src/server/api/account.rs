@@ -63,14 +63,11 @@ pub async fn unlink(call: Arc<Call>) -> Result<Value, Refusal> {
     }
     let request = call.request();
     let mut cx = Context::new(&call.engine, &request, Mode::DryRun);
-    let removed = async {
-        let named = serde_json::from_slice::<Named>(&call.body).map_err(|_| {
-            Code::InvalidRequest.because(r#"Send the JSON {"issuer": "...", "subject": "..."}."#)
-        })?;
-        let identity = Identity { issuer: named.issuer.into(), subject: named.subject.into() };
-        decision::unlink(&mut cx, &request, &identity).await
-    }
-    .await;
+    let named = serde_json::from_slice::<Named>(&call.body).map_err(|_| {
+        Code::InvalidRequest.because(r#"Send the JSON {"issuer": "...", "subject": "..."}."#)
+    });
+    let identity = named.map(|n| Identity { issuer: n.issuer.into(), subject: n.subject.into() });
+    let removed = decision::unlink(&mut cx, &request, identity).await;
     call.record(&cx, &request, "unlink", removed)?;
     tokio::time::sleep(PROPAGATION_TIME).await;
     Ok(json!({ "removed": true }))
