@@ -31,7 +31,3 @@ impl Clock {
         self.0.as_ref().expect("the system's clock cannot be set").fetch_add(seconds, Relaxed);
     }
 }
-
-pub fn now() -> i64 {
-    Clock::SYSTEM.now()
-}
