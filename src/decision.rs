@@ -22,6 +22,8 @@ mod query;
 mod refusal;
 mod routes;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod upstream;
 
 use std::sync::Arc;
