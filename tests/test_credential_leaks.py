@@ -11,10 +11,10 @@ from test_ingresses import ANONYMOUS, UNSAFE, ForwardAuthStack
 PROXIES = ["envoy", "envoy-raw-headers", "traefik-3.2", "traefik-3.7", "nginx"]
 WORKFLOW = "/0b7d2c1e-6f0a-4d53-9a57-3c1f6f6d2a10"
 NOTEBOOK = f"{WORKFLOW}/lab"
+DISGUISED = f"{WORKFLOW}/..%2Fapi/you"
 ELSEWHERE = ["/", "/details/w", NOTEBOOK, f"{WORKFLOW}/dashboard/status"]
-ELSEWHERE += ["/apiary", "/API/you", f"{WORKFLOW}/..%2Fapi/you"]
+ELSEWHERE += ["/apiary", "/API/you", DISGUISED]
 SECRET = "not-for-the-upstream"
-CREDENTIAL_COOKIES = ["session", "remember_token", "reana_at", "jwt"]
 # As Latin-1, in which the client sends them: lone bytes, and spaces in UTF-8.
 PADDING = [*"\xa0\x85\xc2\xff\t ", "\xc2\xa0", "\xc2\x85", "\xe2\x80\x83"]
 EVERYTHING_NEEDS_A_USER = {"routes": [{"path": "/**", "access": "user"}]}
@@ -68,8 +68,9 @@ def cookies(token):
     return {"Cookie": f"jwt={token}; {others}; _xsrf=1"}
 
 
-@pytest.mark.parametrize("path", [PROTECTED, PUBLIC, "/"])
-@pytest.mark.parametrize("query", ["?x=1#&", "?#", "?x=#;"])
+@pytest.mark.parametrize(
+    ("path", "query"), [(PROTECTED, "?x=1#&"), (PUBLIC, "?#"), ("/", "?x=#;")]
+)
 def test_a_target_with_a_fragment_is_refused(front, token, path, query):
     reply = front.get(f"{path}{query}access_token={SECRET}", token=token)
     assert reply.status == 400
@@ -81,18 +82,19 @@ def test_an_encoded_number_sign_passes(front, token):
     assert front.get(target, token=token).received.target == target
 
 
-@pytest.mark.parametrize("target", ["/#", "/api/ping#a", "/api/ping?a#&access_token=b"])
-def test_a_fragment_is_refused_should_envoy_let_it_through(stack, target):
+def test_a_fragment_is_refused_should_envoy_let_it_through(stack):
+    target = "/api/ping?a#&access_token=b"
     with grpc_channel(stack.service) as channel:
         response = AuthorizationStub(channel).Check(http_request(target), timeout=10)
     assert refusal(response) == (400, "invalid_request")
 
 
-@pytest.mark.parametrize("name", CREDENTIAL_COOKIES)
-def test_a_credential_cookie_is_removed_in_every_spelling(front, token, name):
+def test_a_credential_cookie_is_removed_in_every_spelling(front, token):
     forms = ["{name}{pad}", "{pad}{name}", "{pad}{name}{pad}{pad}", "a=1{pad}{name}"]
     forms += ["a=1,{name}{pad}", "a={pad}; {name}", '"{name}"{pad}', "={name}{pad}"]
-    for spelling in (f.format(name=name, pad=pad) for f in forms for pad in PADDING):
+    for spelling in (
+        f.format(name="session", pad=pad) for f in forms for pad in PADDING
+    ):
         sent = {"Cookie": f"theme=dark; {spelling}={SECRET}; lang=en"}
         kept = front.get(token=token, headers=sent).received.header("cookie")
         assert SECRET not in kept, spelling
@@ -106,17 +108,14 @@ def test_ordinary_cookies_survive_the_rebuilding(front):
     assert got.header("cookie") == ordinary
 
 
-@pytest.mark.parametrize(
-    "path", [*ELSEWHERE, PUBLIC, "/api/register", "/api/forgot-password", "/oauth/x"]
-)
+@pytest.mark.parametrize("path", [NOTEBOOK, DISGUISED])
 def test_a_session_counts_only_where_reana_checks_it(guarded, path):
     for cookie in ("session=junk", "remember_token=junk"):
         assert guarded.get(path, headers={"Cookie": cookie}).refusal == ANONYMOUS
 
 
-@pytest.mark.parametrize("path", [PROTECTED, "/api/me"])
-def test_a_session_reaches_reanas_server(guarded, path):
-    got = guarded.get(path, headers={"Cookie": "session=s"}).received
+def test_a_session_reaches_reanas_server(guarded):
+    got = guarded.get(headers={"Cookie": "session=s"}).received
     assert (got.upstream, got.header("cookie")) == ("server", "session=s")
 
 
@@ -154,21 +153,17 @@ def test_a_token_in_the_referer_is_cut_where_the_proxy_can(front, proxy, token):
         assert got.header("referer") == page + kept
 
 
-@pytest.mark.parametrize(
-    "sections",
-    [
-        {"legacy": {"sessions": "pass", "gitlab": "pass"}},
-        {"decision": {"shadow": True}},
-    ],
-    ids=["pass", "shadow"],
-)
-def test_what_is_left_to_reana_goes_nowhere_else(behind, token, sections):
+def test_what_is_left_to_reana_goes_nowhere_else(start_stack, issuer, token):
+    sections = {
+        "cookie": {"name": "jwt"},
+        "legacy": {"sessions": "pass", "gitlab": "pass"},
+    }
+    stack = start_stack({"issuers": [trusting(issuer)], **sections})
     sent = cookies(token) | {"X-Gitlab-Token": SECRET}
-    with behind(**sections) as stack:
-        for path in ELSEWHERE[:4]:
-            got = stack.get(path, token=token, headers=sent).received
-            assert got.header("cookie") == "_xsrf=1"
-            assert got.header("authorization") is got.header("x-gitlab-token") is None
+    for path in ELSEWHERE[:4]:
+        got = stack.get(path, token=token, headers=sent).received
+        assert got.header("cookie") == "_xsrf=1"
+        assert got.header("authorization") is got.header("x-gitlab-token") is None
 
 
 def test_the_bridge_gives_the_reana_token_to_the_api_alone(

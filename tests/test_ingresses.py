@@ -149,10 +149,10 @@ def test_a_token_in_a_cookie_goes_no_further(front, token, others, kept):
 
 
 @pytest.mark.parametrize("path", [PROTECTED, PUBLIC, "/"])
-@pytest.mark.parametrize("spell", [str.lower, str.upper, str.title])
-def test_forged_identity_headers_change_nothing(front, token, path, spell):
+def test_forged_identity_headers_change_nothing(front, token, path):
     token = token if path == PROTECTED else None
-    forged = [(spell(name), FORGED) for name in IDENTITY] * 2
+    spellings = (str.lower, str.upper, str.title)
+    forged = [(spell(name), FORGED) for name in IDENTITY for spell in spellings]
     got = front.get(path, token=token, headers=forged).received
     assert identity(got) == identity(front.get(path, token=token).received)
 
@@ -349,10 +349,10 @@ def test_bearer_mode_passes_the_token_and_an_outage_passes_nothing(behind, kind,
         assert_not_logged(stack, token)
 
 
-def test_shadow_mode_passes_credentials_and_no_identity(behind, token):
+def test_shadow_mode_passes_no_identity_and_credentials_to_reana_alone(behind, token):
     target = "/api/secrets?access_token=legacy"
     sent = {"cookie": "session=x", "x-gitlab-token": "secret"}
-    with behind({"decision": {"shadow": True}}) as stack:
+    with behind({"decision": {"shadow": True}, "cookie": {"name": "jwt"}}) as stack:
         for path, bearer in ((PROTECTED, token), (target, "not-valid")):
             headers = sent | dict.fromkeys(IDENTITY, FORGED)
             got = stack.get(path, token=bearer, headers=headers).received
@@ -360,6 +360,12 @@ def test_shadow_mode_passes_credentials_and_no_identity(behind, token):
             assert got.header("authorization") == f"Bearer {bearer}"
             assert {name: got.header(name) for name in sent} == sent
         assert stack.metric("decisions_total", verdict="would_deny") >= 1
+
+        sent["cookie"] = f"jwt={token}; session=x; reana_sid=x; _xsrf=1"
+        for path in ("/", f"/{uuid.UUID(int=1)}/lab"):
+            got = stack.get(path, token=token, headers=sent).received
+            assert got.header("cookie") == "_xsrf=1"
+            assert got.header("authorization") is got.header("x-gitlab-token") is None
 
 
 def test_the_middleware_manifest_is_the_middleware_that_is_tested():

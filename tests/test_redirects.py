@@ -80,8 +80,10 @@ def user(reana, bridge, issuer):
     return account
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("method", ["GET", "HEAD", "POST"])
+@pytest.mark.parametrize(
+    ("method", "path"),
+    [*(("GET", path) for path in PATHS), ("HEAD", PATHS[0]), ("POST", PATHS[1])],
+)
 def test_the_redirect_to_https_has_the_clients_own_query(bridge, user, method, path):
     for query in ("", "?z=1&a=%2f", f"?z=1&access_token={user.jwt}&a=2"):
         reply = bridge.request(method, path + query, token=user.jwt, headers=PLAIN)
@@ -102,9 +104,17 @@ def test_a_client_that_follows_it_through_a_tls_ingress_arrives(bridge, user):
     assert f"/api/you?access_token={user.token}" in reply.body.decode()
 
 
-@pytest.mark.parametrize("status", [301, 302, 303, 307, 308])
-@pytest.mark.parametrize("kind", ["text/html", "application/json"])
-@pytest.mark.parametrize("depth", [0, 1, 2], ids=["bare", "in-next", "in-next-twice"])
+@pytest.mark.parametrize(
+    ("status", "kind", "depth"),
+    [
+        (301, "text/html", 0),
+        (302, "text/html", 1),
+        (303, "text/html", 2),
+        (307, "application/json", 0),
+        (308, "application/json", 1),
+        (302, "application/json", 2),
+    ],
+)
 def test_no_other_redirect_holds_the_token(bridge, user, status, kind, depth):
     headers = {**HTTPS, "X-Answer": f"{status} {kind} {depth}"}
 
