@@ -67,7 +67,7 @@ fn newcomer(
                  usable one. Log in with the scopes \"openid profile email\".",
         ));
     };
-    if token.issuer.config.trusted_email(&has).is_none() {
+    if token.issuer.config.trusted_email(has).is_none() {
         return Err(Code::EmailNotVerified.because(if has.has_email_verified {
             "Your email address is not verified. Verify it at your identity provider, then \
                  log in again."
