@@ -1,4 +1,4 @@
-"""The test issuer's device, token, revocation and introspection endpoints."""
+"""The test issuer's authorization, device, token, revocation and introspection."""
 
 import base64
 import hashlib
@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import unquote_plus
+from urllib.parse import unquote_plus, urlencode
 
 from devkit.signing import Json, base64url, without_none
 
@@ -33,7 +33,7 @@ class Call:
 
 @dataclass
 class Login:
-    """One device authorization, and the chain of tokens that comes of it."""
+    """One authorization, and the chain of tokens that comes of it."""
 
     form: Form
     user_code: str
@@ -41,6 +41,12 @@ class Login:
     user: Json | None
     refresh_token: str | None = None
     ended: bool = False
+    #: The provider's session, as ID tokens and logout tokens name it.
+    sid: str = field(default_factory=lambda: secrets.token_hex(8))
+
+    def is_proven_by(self, form: Form) -> bool:
+        digest = hashlib.sha256(form.get("code_verifier", "").encode()).digest()
+        return self.form.get("code_challenge") == base64url(digest)
 
 
 class Grants:
@@ -71,12 +77,19 @@ class Grants:
         self.default_audience: str | None = "reana"
         self.lifetime = 3600
         self.rotate_refresh_tokens = True
+        #: Changes to the claims of ID tokens; None leaves a claim out.
+        self.id_claims: Json = {}
+        #: Changes to what a browser is sent back with; None leaves a member out.
+        self.code_answer: Json = {}
+        #: The logins of the code flow, oldest first.
+        self.browser_logins: list[Login] = []
         #: What introspection says of each active token.
         self.active: dict[str, Json] = {}
         self.calls: list[Call] = []
         self._url = url
         self._sign = sign
         self._by_device_code: dict[str, Login] = {}
+        self._by_code: dict[str, Login] = {}
         self._by_refresh_token: dict[str, Login] = {}
         self._lock = threading.Lock()
 
@@ -99,6 +112,25 @@ class Grants:
         (login,) = (each for each in logins if each.user_code == user_code)
         login.user = claims
 
+    def authorize(self, query: Form) -> str | None:
+        """Sign `user` in without asking. Returns where the browser is sent back to."""
+        known = query.get("client_id") in {*self.public_clients, *self.clients}
+        if not known or "redirect_uri" not in query:
+            return None
+        answer = {"state": query.get("state"), "iss": self._url}
+        if query.get("code_challenge_method") != "S256":
+            answer["error"] = "invalid_request"
+        elif self.refused_scopes & set(query.get("scope", "").split()):
+            answer["error"] = "invalid_scope"
+        elif self.user is None:
+            answer["error"] = "access_denied"
+        else:
+            answer["code"] = code = secrets.token_urlsafe()
+            self._by_code[code] = login = Login(query, "", self.user)
+            self.browser_logins.append(login)
+        answer = without_none({**answer, **self.code_answer})
+        return f"{query['redirect_uri']}?{urlencode(answer)}"
+
     def end_logins(self) -> None:
         for login in self._by_refresh_token.values():
             login.ended = True
@@ -119,8 +151,10 @@ class Grants:
                     return self._begin(form)
                 case "device", _:
                     return error("invalid_client", 404)  # INDIGO IAM's status.
-                case "token", "refresh_token" if public:
-                    return self._refresh(form)
+                case "token", "authorization_code" if confidential or public:
+                    return self._redeem({**form, "client_id": client})
+                case "token", "refresh_token" if confidential or public:
+                    return self._refresh({**form, "client_id": client})
                 case "token", grant if public and grant == DEVICE_GRANT:
                     return self._poll(form)
                 case "token", _ if confidential or public:
@@ -162,14 +196,31 @@ class Grants:
         if self.poll_answers:
             return self.poll_answers.pop(0)
         login = self._by_device_code.get(form.get("device_code", ""))
-        digest = hashlib.sha256(form.get("code_verifier", "").encode()).digest()
-        if not login or login.form.get("code_challenge") != base64url(digest):
+        if not login or not login.is_proven_by(form):
             return error("invalid_grant")
         if login.user is None:
             return error("authorization_pending")
         del self._by_device_code[form["device_code"]]
         offline = "offline_access" in login.form.get("scope", "").split()
         return self._for_user(login, form, new_refresh_token=offline)
+
+    def _redeem(self, form: Form) -> Answer:
+        login = self._by_code.pop(form.get("code", ""), None)
+        if not login or not login.is_proven_by(form):
+            return error("invalid_grant")
+        if any(login.form[x] != form.get(x) for x in ("client_id", "redirect_uri")):
+            return error("invalid_grant")
+        # Like Keycloak, it gives a browser a refresh token without offline_access.
+        status, tokens = self._for_user(login, form, new_refresh_token=True)
+        claims = {
+            **(login.user or {}),
+            "aud": form["client_id"],
+            "nonce": login.form.get("nonce"),
+            "sid": login.sid,
+            "client_id": None,
+            "scope": None,
+        }
+        return status, {**tokens, "id_token": self._sign(**claims | self.id_claims)}
 
     def _refresh(self, form: Form) -> Answer:
         token = form.get("refresh_token", "")

@@ -206,8 +206,22 @@ class Issuer:
         return status, json.dumps(document).encode()
 
     def authorize(self, query: Form) -> str | None:
-        """Where a browser is sent back to; None refuses. There is no code flow here."""
-        return None
+        """Where a browser is sent back to; None refuses."""
+        return self.grants.authorize(query)
+
+    def logout_token(self, **changes: Any) -> str:
+        """A token for OpenID back-channel logout. Name a `sid`, a `sub` or both."""
+        now = int(time.time())
+        usual = {
+            "iss": self.url,
+            "aud": "reana-cli",
+            "iat": now,
+            "exp": now + 120,
+            "jti": secrets.token_hex(8),
+            "events": {"http://schemas.openid.net/event/backchannel-logout": {}},
+        }
+        claims = without_none({**usual, **changes})
+        return self.keys[0].sign(claims, {"typ": "logout+jwt"})
 
     def _document(self, endpoint: str, authorization: str) -> tuple[int, Json]:
         match endpoint:
