@@ -23,10 +23,23 @@ from devkit.service import environment
 REALM = tools.ROOT / "deploy" / "keycloak" / "reana-realm.json"
 CLIENT = "reana-cli"
 
+_EXAMPLE_ORIGIN = "https://reana.example.org"
 # A short life on few cores: no optimising compiler, no collector threads.
 _JVM = "-Xms256m -Xmx768m -XX:+UseSerialGC -XX:TieredStopAtLevel=1"
 _FORM = re.compile(r'<form[^>]* action="([^"]*)"')
 _HIDDEN = re.compile(r'<input type="hidden" name="([^"]*)" value="([^"]*)"')
+
+
+def _realm() -> dict[str, Any]:
+    """The shipped realm, less the one example address that Keycloak would call."""
+    realm: dict[str, Any] = json.loads(REALM.read_text())
+    del _public_client(realm)["attributes"]["backchannel.logout.url"]
+    return realm
+
+
+def _public_client(realm: dict[str, Any]) -> dict[str, Any]:
+    clients: list[dict[str, Any]] = realm["clients"]
+    return next(client for client in clients if client["clientId"] == CLIENT)
 
 
 @dataclass
@@ -96,11 +109,18 @@ class Keycloak:
 
     def add_client(self, **changes: object) -> str:
         """A copy of the shipped public client, with changes. Returns its client ID."""
-        clients = json.loads(REALM.read_text())["clients"]
-        (shipped,) = (client for client in clients if client["clientId"] == CLIENT)
+        shipped = _public_client(_realm())
         name = f"client-{secrets.token_hex(4)}"
         self.admin("POST", "/clients", {**shipped, "clientId": name, **changes})
         return name
+
+    def add_web_client(self, origin: str, lifetime: int, **changes: object) -> str:
+        """The shipped client for a REANA at `origin`, with tokens of `lifetime` s."""
+        moved = REALM.read_text().replace(_EXAMPLE_ORIGIN, origin)
+        client = _public_client(json.loads(moved))
+        client["attributes"]["access.token.lifespan"] = str(lifetime)
+        del client["clientId"]
+        return self.add_client(**{**client, **changes})
 
     def allow_page(self, origin: str) -> None:
         """Let the account page at this origin log users in, as an operator would."""
@@ -192,7 +212,7 @@ class Keycloak:
             self._log_in_as_admin()
         except (requests.ConnectionError, requests.HTTPError):
             return False
-        self._admin("POST", "", json.loads(REALM.read_text()))
+        self._admin("POST", "", _realm())
         self._log_in_as_admin()  # For the roles that came with the new realm.
         return True
 
