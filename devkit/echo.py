@@ -4,11 +4,15 @@ import contextlib
 import hashlib
 import json
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
 from devkit.process import LOOPBACK
+
+#: A media type and a body.
+Content = tuple[str, bytes]
 
 
 class Echo(ThreadingHTTPServer):
@@ -22,6 +26,8 @@ class Echo(ThreadingHTTPServer):
         self.port = self.server_port
         #: The target of every request that got here.
         self.targets: list[str] = []
+        #: Given a path and headers, what to send in place of the description.
+        self.content: Callable[[str, Message], Content | None] = lambda *_: None
 
     def __enter__(self) -> Self:
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -63,8 +69,10 @@ class _Handler(BaseHTTPRequestHandler):
         if "Upgrade" in self.headers:
             self._switch_protocols(reply)
             return
+        content = self.server.content(target.partition("?")[0], self.headers)
+        media_type, reply = content or ("application/json", reply)
         self.send_response(200)
-        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Type", media_type)
         self.send_header("Content-Length", str(len(reply)))
         self.end_headers()
         if self.command != "HEAD":
