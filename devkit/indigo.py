@@ -248,7 +248,21 @@ class _IndigoGrants(Grants):
         scope = login.form.get("scope", "")
         tokens = self._issue(_subject(login), login.form["client_id"], scope, form)
         self._iam.issued[tokens["access_token"]].login = login
+        if "nonce" in login.form:
+            tokens["id_token"] = self._id_token(login)
         return 200, without_none({**tokens, "refresh_token": login.refresh_token})
+
+    def _id_token(self, login: Login) -> str:
+        now = int(time.time())
+        claims = {
+            "iss": self._iam.discovery["issuer"],
+            "sub": _subject(login),
+            "aud": login.form["client_id"],
+            "iat": now,
+            "exp": now + 600,
+            "nonce": login.form["nonce"],
+        }
+        return self._iam.keys[0].sign(claims, {"typ": None})
 
     def _for_client(self, client: str, form: Form) -> Answer:
         tokens = self._issue(None, client, form.get("scope", ""), form)
