@@ -84,6 +84,7 @@ class Site:
                 "https://iam.example.org/": self.iam.url,
                 "https://sso.example.org": self.keycloak.url,
                 "https://docs.example.org": self.front.url,
+                "https://reana.example.org": self.front.url,
             }
         )
         (directory / "database-password").write_text(PASSWORD)
