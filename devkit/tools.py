@@ -48,6 +48,10 @@ def jupyter_server() -> Path:
     return _installed("jupyter/bin/jupyter-server", "jupyter")
 
 
+def dask() -> Path:
+    return _installed("dask/bin/dask", "dask")
+
+
 def scim_server() -> Path:
     return _installed("venv/bin/scim2-server", "test")
 

@@ -14,6 +14,10 @@ GRANT REFERENCES (id_) ON __reana.user_ TO reana_authz;
 GRANT INSERT ON __reana.user_, __reana.user_resource TO reana_authz;
 GRANT SELECT ON __reana.resource TO reana_authz;
 
+-- `notebooks.access = "owner"`: whose a workflow is, and whether its notebook is open.
+GRANT SELECT (id_, owner_id) ON __reana.workflow TO reana_authz;
+GRANT SELECT (path) ON __reana.interactive_session TO reana_authz;
+
 DO $$
 DECLARE
     identities regclass := coalesce(

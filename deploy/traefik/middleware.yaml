@@ -2,6 +2,9 @@
 # address, and annotate every Ingress that leads to REANA's server:
 #
 #   traefik.ingress.kubernetes.io/router.middlewares: NAMESPACE-reana-authz@kubernetescrd
+#
+# With `forward_auth.scope = "notebooks"`, put it on the entry points instead, as
+# notebooks-values.yaml does.
 apiVersion: traefik.io/v1alpha1
 kind: Middleware
 metadata:
