@@ -28,7 +28,7 @@ def jupyter(directory: Path, port: int, workflow: str, password: str) -> Process
 
 
 def dask_dashboard(directory: Path, port: int) -> Process:
-    """A scheduler without workers. Its dashboard is at the root, and has no password."""
+    """A scheduler without workers. Its dashboard is at the root, and open to all."""
     process = Process(
         [
             tools.dask(),
