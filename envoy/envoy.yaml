@@ -89,8 +89,8 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
                       log_format:
-                        # REANA's clients put tokens in the query, so neither the query
-                        # nor the Referer is logged.
+                        # Tokens and authorization codes come in the query, so neither the
+                        # query nor the Referer is logged.
                         json_format:
                           time: "%START_TIME%"
                           request_id: "%REQ(X-REQUEST-ID)%"
@@ -238,6 +238,119 @@ static_resources:
                               typed_config:
                                 "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                           host_selection_retry_max_attempts: 3
+                  # With `upstream.hide_token`, reana-authz marks the requests whose response holds
+                  # the user's REANA token. This filter must follow ext_authz to see the mark.
+                  - name: hide_token
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      # No other request gets as far as the script, nor does a denial.
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                or_matcher:
+                                  predicate:
+                                    - not_matcher:
+                                        single_predicate:
+                                          input:
+                                            name: mark
+                                            typed_config:
+                                              "@type": type.googleapis.com/envoy.type.matcher.v3.HttpRequestHeaderMatchInput
+                                              header_name: x-reana-authz-hide-token
+                                          value_match: { contains: "1" }
+                                    - single_predicate:
+                                        input:
+                                          name: local_reply
+                                          typed_config:
+                                            "@type": type.googleapis.com/envoy.type.matcher.v3.HttpResponseLocalReplyMatchInput
+                                        value_match: { exact: "true" }
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: envoy.filters.http.lua
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                          stat_prefix: hide_token
+                          default_source_code:
+                            inline_string: |
+                              local PLACEHOLDER = '"$(reana-authz token)"'
+                              local WITHHELD = '{"code":"token_not_hidden","message":"REANA\'s answer was withheld, '
+                                .. 'as the proxy could not remove the access token from it."}'
+
+                              local function end_of_string(text, at)
+                                repeat
+                                  at = assert(text:find('["\\]', at + 1))
+                                  local is_escape = text:sub(at, at) == "\\"
+                                  if is_escape then at = at + 1 end
+                                until not is_escape
+                                return at
+                              end
+
+                              local function unescaped(name)
+                                return (name:gsub("\\u00(%x%x)", function(hex) return string.char(tonumber(hex, 16)) end))
+                              end
+
+                              -- Replaces each reana_token.value in a JSON object, and leaves every other byte.
+                              -- Raises an error if the text has another shape, or the token is elsewhere too.
+                              local function hidden(text)
+                                assert(text:find("^%s*{") and not text:find("%z"))
+                                local keys, depth, parts, tokens, copied = {}, 0, {}, {}, 0
+                                local at = text:find("{")
+                                repeat
+                                  local char = text:sub(at, at)
+                                  if char == '"' then
+                                    local last = end_of_string(text, at)
+                                    local content = text:sub(at + 1, last - 1)
+                                    local value = text:match("^%s*:%s*(.)", last + 1)
+                                    if value then
+                                      keys[depth] = unescaped(content)
+                                      if keys[depth] == "reana_token" then assert(value:find("[{n]")) end
+                                      if keys[depth - 1] == "reana_token" and keys[depth] == "value" then assert(value:find('["n]')) end
+                                    elseif keys[depth - 1] == "reana_token" and keys[depth] == "value" and content ~= "" then
+                                      table.insert(parts, text:sub(copied + 1, at - 1) .. PLACEHOLDER)
+                                      table.insert(tokens, content)
+                                      copied = last
+                                    end
+                                    at = last
+                                  elseif char == "{" or char == "[" then
+                                    depth = depth + 1
+                                  else
+                                    keys[depth], depth = nil, depth - 1
+                                  end
+                                  at = text:find('[][{}"]', at + 1)
+                                until depth == 0
+                                assert(not at)
+                                text = table.concat(parts) .. text:sub(copied + 1)
+                                for _, token in ipairs(tokens) do assert(not text:find(token, 1, true)) end
+                                return text
+                              end
+
+                              local function cleaned(headers, text)
+                                assert((headers:get("content-encoding") or "identity") == "identity")
+                                -- Redirects and errors may be HTML.
+                                if headers:get(":status"):sub(1, 1) ~= "2" and not text:find("reana_token") then return text end
+                                return hidden(text)
+                              end
+
+                              function envoy_on_response(response)
+                                -- Envoy answers 500 itself if the body is over its buffer of 1 MiB.
+                                local body = response:body()
+                                if not body or body:length() == 0 then return end
+                                local headers = response:headers()
+                                -- After an error that is not caught, Envoy would send the response as it is.
+                                local is_clean, text = pcall(cleaned, headers, body:getBytes(0, body:length()))
+                                if not is_clean then
+                                  text = WITHHELD
+                                  headers:replace(":status", "502")
+                                  headers:replace("content-type", "application/json")
+                                  headers:remove("content-encoding")
+                                end
+                                body:setBytes(text)
+                                headers:replace("content-length", tostring(#text))
+                              end
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -248,10 +361,22 @@ static_resources:
                     - name: reana
                       domains: ["*"]
                       routes:
+                        # An authorization code works once, and a provider that sees it again may revoke
+                        # what it gave for it. So this is repeated only if no replica has got it.
+                        - match: { path_separated_prefix: /api/authz/callback }
+                          route:
+                            cluster: authz_api
+                            # It waits for several calls to the provider.
+                            timeout: 60s
+                            retry_policy:
+                              retry_on: connect-failure,reset-before-request
+                              num_retries: 2
+                              retry_host_predicate: *another_replica
+                              host_selection_retry_max_attempts: 3
                         - match: { path_separated_prefix: /api/authz }
                           route: &authz_api
                             cluster: authz_api
-                            # Its requests are safe to repeat. Without this, a replica that
+                            # The others are safe to repeat. Without this, a replica that
                             # dies fails logins, and peers that are fetching our keys.
                             retry_policy:
                               retry_on: connect-failure,reset

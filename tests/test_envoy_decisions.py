@@ -28,7 +28,8 @@ def lenient(config):
     manager = listener["filter_chains"][0]["filters"][0]["typed_config"]
     del manager["normalize_path"], manager["merge_slashes"]
     del manager["common_http_protocol_options"]["headers_with_underscores_action"]
-    manager["http_filters"][-2]["typed_config"]["encode_raw_headers"] = True
+    (authz,) = (f for f in manager["http_filters"] if f["name"].endswith("ext_authz"))
+    authz["typed_config"]["encode_raw_headers"] = True
 
 
 @pytest.fixture(scope="module", params=["shipped", "lenient-raw"])
