@@ -32,10 +32,17 @@ class Ingress(Proxy):
     """Asks the port `authz` by forward-auth, before `api`, `server` and `ui`."""
 
     def __init__(
-        self, directory: Path, *, authz: int, api: int, server: int, ui: int
+        self,
+        directory: Path,
+        *,
+        authz: int,
+        api: int,
+        server: int,
+        ui: int,
+        port: int = 0,
     ) -> None:
         self.directory = directory
-        self.port = free_port()
+        self.port = port or free_port()
         self.listener = {"0.0.0.0:8080": f"{LOOPBACK}:{self.port}"}
         self.upstreams = {
             "reana-authz:9004": f"{LOOPBACK}:{authz}",

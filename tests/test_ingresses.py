@@ -54,6 +54,7 @@ class ForwardAuthStack(Stack):
                 api=self.service.api_port,
                 server=self._server or self.echo.port,
                 ui=self.ui.port,
+                port=self._port,
             )
             self.envoy = parts.enter_context(proxy)
             self._parts = parts.pop_all()
