@@ -20,6 +20,7 @@ INGRESS = {**ON, "host": "reana.example.org", "tlsSecret": "reana-tls"}
 VALUES = {
     "plain": {},
     "forward-auth": {"forwardAuth": ON, "ingress": INGRESS},
+    "notebooks": {"envoy": ON, "notebooks": ON, "ingress": INGRESS},
     "hop": {
         "envoy": ON,
         "ingress": {**INGRESS, "className": "traefik"},
@@ -84,6 +85,7 @@ def test_the_validator_notices_an_unknown_field(releases, tmp_path):
         ({"image": {"repository": ""}}, "image.repository is required"),
         ({"ingress": INGRESS}, "nothing would be checked"),
         ({"envoy": ON, "forwardAuth": ON}, "not both"),
+        ({"notebooks": ON}, "notebooks needs"),
         ({"networkPolicy": {"proxy": []}}, "proxy"),
         ({"replicaCount": 3}, "replicaCount"),
     ],
@@ -135,6 +137,26 @@ def test_the_ingress_uses_the_shipped_middleware(releases):
             "reana-reana-authz@kubernetescrd"
         )
     }
+
+
+def test_traefik_can_ask_about_notebooks_beside_the_hop(releases):
+    release = releases["notebooks"]
+    values = (tools.ROOT / "deploy/traefik/notebooks-values.yaml").read_text()
+    arguments = yaml.safe_load(values)["traefik"]["additionalArguments"]
+    named = {argument.partition("=")[2] for argument in arguments}
+    assert named == {"reana-reana-authz@kubernetescrd"}
+    middleware = ("Middleware", "reana-authz")
+    assert release[middleware] == releases["forward-auth"][middleware]
+
+    pod = release["Deployment", "reana-authz"]["spec"]["template"]["spec"]
+    env = {each["name"]: each.get("value") for each in pod["containers"][0]["env"]}
+    assert env["REANA_AUTHZ_FORWARD_AUTH__SCOPE"] == "notebooks"
+    assert env["REANA_AUTHZ_NOTEBOOKS__ACCESS"] == "owner"
+    ports = release["Service", "reana-authz"]["spec"]["ports"]
+    assert 9004 in [each["port"] for each in ports]
+    (traefik,) = release["NetworkPolicy", "reana-authz-envoy"]["spec"]["ingress"]
+    rules = release["NetworkPolicy", "reana-authz"]["spec"]["ingress"]
+    assert {"from": traefik["from"], "ports": [{"port": 9004}]} in rules
 
 
 def test_envoy_accepts_the_hop(releases, tmp_path):

@@ -41,6 +41,13 @@ podAnnotations: {}
 # A Traefik Middleware that asks the service. It cannot serve the bridge to REANA 0.9.
 forwardAuth:
   enabled: false
+  # Of the Middleware. The Traefik that REANA 0.9 bundles needs traefik.containo.us/v1alpha1.
+  apiVersion: traefik.io/v1alpha1
+
+# Keeps notebooks and Dask dashboards to their owners. With `envoy`, it adds a Middleware for
+# them alone. REANA's chart has to name the Middleware: see docs/notebooks.md.
+notebooks:
+  enabled: false
 
 # Envoy between Traefik and REANA, which can.
 envoy:

@@ -2,8 +2,11 @@
 {{- if and .Values.forwardAuth.enabled .Values.envoy.enabled }}
 {{- fail "enable forwardAuth or envoy, not both: the first check would remove the credential that the second needs" }}
 {{- end }}
-{{- if .Values.forwardAuth.enabled }}
-apiVersion: traefik.io/v1alpha1
+{{- if and .Values.notebooks.enabled (not (or .Values.forwardAuth.enabled .Values.envoy.enabled)) }}
+{{- fail "notebooks needs forwardAuth.enabled or envoy.enabled" }}
+{{- end }}
+{{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
+apiVersion: {{ .Values.forwardAuth.apiVersion }}
 kind: Middleware
 metadata:
   {{- include "authz.metadata" (list . "") | nindent 2 }}

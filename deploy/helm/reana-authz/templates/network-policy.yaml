@@ -31,6 +31,10 @@ spec:
   ingress:
     - from: {{ toJson $callers }}
       ports: [{ port: 9001, endPort: 9004 }]
+    {{- if and .Values.notebooks.enabled .Values.envoy.enabled }}
+    - from: {{ toJson $policy.proxy }}
+      ports: [{ port: 9004 }]
+    {{- end }}
     {{- with $policy.monitoring }}
     - from: {{ toJson . }}
       ports: [{ port: 9003 }]

@@ -41,9 +41,15 @@ spec:
             - { name: REANA_AUTHZ_LISTEN__API, value: "0.0.0.0:9002" }
             - { name: REANA_AUTHZ_LISTEN__ADMIN, value: "0.0.0.0:9003" }
             - { name: REANA_AUTHZ_LISTEN__DRAIN, value: {{ .Values.drainSeconds }}s }
-            {{- if .Values.forwardAuth.enabled }}
+            {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
             - { name: REANA_AUTHZ_FORWARD_AUTH__PROXY, value: traefik }
             - { name: REANA_AUTHZ_FORWARD_AUTH__LISTEN, value: "0.0.0.0:9004" }
+            {{- end }}
+            {{- if .Values.notebooks.enabled }}
+            - { name: REANA_AUTHZ_NOTEBOOKS__ACCESS, value: owner }
+            {{- if .Values.envoy.enabled }}
+            - { name: REANA_AUTHZ_FORWARD_AUTH__SCOPE, value: notebooks }
+            {{- end }}
             {{- end }}
             - name: DATABASE_USER
               valueFrom:
@@ -63,7 +69,7 @@ spec:
             - { name: grpc, containerPort: 9001 }
             - { name: http-api, containerPort: 9002 }
             - { name: http-admin, containerPort: 9003 }
-            {{- if .Values.forwardAuth.enabled }}
+            {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
             - { name: http-auth, containerPort: 9004 }
             {{- end }}
           startupProbe:
@@ -103,7 +109,7 @@ spec:
   ports:
     - { name: grpc, port: 9001, targetPort: grpc, appProtocol: kubernetes.io/h2c }
     - { name: http-api, port: 9002, targetPort: http-api }
-    {{- if .Values.forwardAuth.enabled }}
+    {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
     - { name: http-auth, port: 9004, targetPort: http-auth }
     {{- end }}
 ---
