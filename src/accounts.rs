@@ -5,6 +5,7 @@ mod freshness;
 mod lookups;
 mod usage;
 mod watch;
+mod workflows;
 
 pub use self::directory::Accounts;
 pub use self::watch::PROPAGATION_TIME;

@@ -43,8 +43,19 @@ async fn run_store(shared: Arc<Shared>, tried: CancellationToken) -> anyhow::Res
         }
     };
     shared.note_store_opened();
-    accounts.run(cursors).await;
+    tokio::join!(accounts.run(cursors), prune_web_logins(&shared));
     Ok(())
+}
+
+async fn prune_web_logins(shared: &Shared) {
+    let longest = Duration::from_secs(60);
+    loop {
+        let logins = shared.engine().logins.clone();
+        sleep(logins.map_or(longest, |logins| logins.settings.idle.min(longest))).await;
+        if let Some(logins) = &shared.engine().logins {
+            let _ = logins.prune().await;
+        }
+    }
 }
 
 pub async fn serve(config: Config, path: Option<&Path>) -> anyhow::Result<()> {

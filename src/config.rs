@@ -11,6 +11,7 @@ mod section;
 mod store;
 mod telemetry;
 mod tree;
+mod web_login;
 
 use std::cell::RefCell;
 use std::fmt::Write;
@@ -24,7 +25,7 @@ use self::tree::Problem;
 use crate::decision::{self, Cookie, Legacy, UpstreamMode};
 use crate::federation::Federation;
 use crate::server::{self, ForwardAuth, Listen};
-use crate::store::{Quota, StoreSettings};
+use crate::store::{Database, Quota, StoreSettings};
 use crate::telemetry::{Log, Tracing};
 use crate::token::IssuerSettings;
 use crate::util::secret::Digest;
@@ -87,21 +88,43 @@ impl Config {
             ("bearer", UpstreamMode::Bearer),
             ("legacy-token", UpstreamMode::LegacyToken),
         ];
+        let mut upstream_section = root.section("upstream");
         let upstream =
-            root.section("upstream").get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
+            upstream_section.get("mode", choice(&modes)).unwrap_or(UpstreamMode::Headers);
         let store = StoreSettings::read(&mut root.section("store"));
         let mut cache = root.section("cache");
         let mut decision = root.section("decision");
         let issuers = issuers(root);
         let log = Log::read(&mut root.section("log"));
+        let mut notebooks = root.section("notebooks");
+        let guards_notebooks = notebooks.get("access", choice(&[("owner", true), ("open", false)]));
+        let guards_notebooks = guards_notebooks.unwrap_or(false);
+        if guards_notebooks && matches!(store.database, Database::Sqlite(_)) {
+            notebooks
+                .problem("access", "workflows are in REANA's PostgreSQL; name that in `store.url`");
+        }
+        let hide_token = upstream_section.flag("hide_token");
+        let mut legacy = root.section("legacy");
+        let reana_key = Legacy::secret_key(&mut legacy);
         let server = server::Settings {
             listen: Listen::read(&mut root.section("listen")),
-            forward_auth: root
-                .present("forward_auth")
-                .and_then(|mut section| ForwardAuth::read(&mut section, upstream)),
+            forward_auth: root.present("forward_auth").and_then(|mut section| {
+                ForwardAuth::read(&mut section, upstream, guards_notebooks, hide_token)
+            }),
         };
         let decision = decision::Settings {
-            legacy: Legacy::read(&mut root.section("legacy"), upstream, &store.database),
+            legacy: Legacy::read(
+                &mut legacy,
+                reana_key.as_ref(),
+                upstream,
+                &store.database,
+                guards_notebooks,
+            ),
+            web_login: root
+                .present("web_login")
+                .and_then(|mut section| web_login::read(&mut section, &issuers, reana_key)),
+            guards_notebooks,
+            hide_token,
             quota: Quota::read(&mut root.section("quota")),
             federation: root
                 .present("federation")

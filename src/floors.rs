@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the lowest up. A module may use only those on lower floors.
-const FLOORS: [&[&str]; 10] = [
+const FLOORS: [&[&str]; 11] = [
     &["util"],
     &["model"],
     &["oauth", "reana", "telemetry"],
     &["token", "store"],
     &["accounts", "federation"],
+    &["web_login"],
     &["decision", "client"],
     &["server", "import"],
     &["config"],

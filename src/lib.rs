@@ -23,5 +23,6 @@ mod store;
 mod telemetry;
 mod token;
 mod util;
+mod web_login;
 
 pub use cli::run;

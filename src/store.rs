@@ -18,6 +18,8 @@ mod self_service;
 mod settings;
 mod sql;
 mod tx;
+mod web_logins;
+mod workflows;
 
 use std::str::FromStr;
 use std::sync::Mutex;
@@ -43,6 +45,8 @@ pub use self::schema::Schema;
 pub use self::self_service::{EndedLink, LinkToken, Linking, NewLink, Proof};
 pub use self::settings::{Database, Quota, StoreSettings};
 use self::tx::{Pool, Tx};
+pub use self::web_logins::{Ending, NewWebLogin, WebLogin};
+pub use self::workflows::Workflow;
 use crate::util::clock::Clock;
 use crate::util::lock;
 

@@ -14,6 +14,7 @@ mod introspection;
 mod jwt;
 mod key_cache;
 mod key_set;
+mod openid;
 pub mod peer;
 mod profile;
 mod provider;

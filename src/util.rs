@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod clock;
+pub mod seal;
 pub mod secret;
 pub mod single_flight;
 pub mod text;

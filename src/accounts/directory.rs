@@ -12,6 +12,7 @@ use super::Error;
 use super::lookups::Lookups;
 use super::usage::Usage;
 use super::watch::{Cursors, Watch};
+use super::workflows::Workflows;
 use crate::model::{Account, AccountHint, Identity, Mode, Tick, UserId};
 use crate::reana::TokenCipher;
 use crate::store::{self, Newcomer};
@@ -32,6 +33,7 @@ pub struct Accounts {
     pub store: Store,
     pub watch: Watch,
     pub usage: Usage,
+    pub(super) workflows: Workflows,
     cache: Cache<Key, Entry>,
     identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
@@ -84,6 +86,7 @@ impl Accounts {
             store,
             watch: Watch::new(grace),
             usage: Usage::default(),
+            workflows: Workflows::default(),
             cache: cache.build(),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
@@ -205,9 +208,26 @@ impl Accounts {
     }
 
     pub async fn mappings(&self, user: UserId) -> Result<Vec<Mapping>, Error> {
+        self.read(self.store.identities(Some(user))).await
+    }
+
+    /// Runs a read that is not batched, when it is its turn.
+    pub async fn read<T>(
+        &self,
+        query: impl Future<Output = Result<T, store::Error>>,
+    ) -> Result<T, Error> {
         self.ensure_up()?;
         let _turn = self.reads.acquire().await;
-        self.store.identities(Some(user)).await.map_err(unavailable)
+        query.await.map_err(unavailable)
+    }
+
+    /// Runs a write, unless the database is known to be unreachable.
+    pub async fn write<T>(
+        &self,
+        change: impl Future<Output = Result<T, store::Error>>,
+    ) -> Result<T, Error> {
+        self.ensure_up()?;
+        change.await.map_err(unavailable)
     }
 
     pub fn measure(&self) {
@@ -251,7 +271,8 @@ impl Accounts {
         self.holds(user, entry.tick).then_some(entry)
     }
 
-    fn holds(&self, user: Option<UserId>, tick: Tick) -> bool {
+    /// Whether what was read of `user` at `tick` may still be used.
+    pub fn holds(&self, user: Option<UserId>, tick: Tick) -> bool {
         self.watch.is_current() && self.watch.freshness.holds(user, tick)
     }
 

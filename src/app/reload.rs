@@ -87,7 +87,7 @@ async fn apply(
     server.forward_auth = server.forward_auth.or(listening.forward_auth);
     ensure!(
         config.decision.upstream != UpstreamMode::LegacyToken
-            || server.forward_auth.is_none_or(|forward_auth| forward_auth.rewrites_uri),
+            || server.forward_auth.is_none_or(|forward_auth| forward_auth.rewrites_uri || forward_auth.only_notebooks),
         "the bridge cannot work through the forward-auth listener that is open; this takes a restart"
     );
 

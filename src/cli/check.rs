@@ -37,6 +37,12 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
              path = \"/api/register\" and access = \"deny\""
         );
     }
+    if config.decision.hide_token && !config.decision.guards_notebooks {
+        say!(
+            "warn  notebooks: with `upstream.hide_token`, the web interface's links to them work \
+             only under `notebooks.access = \"owner\"`"
+        );
+    }
     ensure!(failures == 0, "checks failed: {failures}");
     Ok(())
 }
@@ -76,6 +82,12 @@ async fn database(config: &Config) -> anyhow::Result<String> {
         inspected => inspected?,
     };
     store.ensure_primary().await?;
+    if config.decision.guards_notebooks {
+        let readable = store.workflow(uuid::Uuid::nil()).await;
+        readable.context(
+            "`notebooks.access` needs to read the tables workflow and interactive_session",
+        )?;
+    }
     let kind = match (store.is_embedded(), schema.idp_columns) {
         (true, _) => "embedded",
         (false, false) => "REANA 0.9's schema",

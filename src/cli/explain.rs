@@ -64,7 +64,7 @@ impl Explain {
         };
 
         Arc::get_mut(&mut config.decision).context("the settings are in use")?.timeout = TIMEOUT;
-        let forward_auth = config.server.forward_auth;
+        let forward_auth = config.server.forward_auth.filter(|settings| !settings.only_notebooks);
         let mut decision = decide(config, &request).await?;
         if let (Ok(permit), Some(forward_auth)) = (&decision.verdict, forward_auth)
             && let Err(refusal) = forward_auth::allow(permit, &request, forward_auth)
@@ -102,7 +102,7 @@ impl Explain {
             );
         }
         match refusal {
-            Some(Refusal { code, message }) => {
+            Some(Refusal { code, message, .. }) => {
                 say!("DENY {} {}: {message}", code.status(), code.name())
             }
             None => say!("ALLOW {}", decision.reason()),
@@ -141,7 +141,9 @@ fn describe(permit: &Permit) {
     let note = |detail: String| steps::note("upstream", true, || detail);
     for (name, value) in &permit.set {
         note(match *name {
-            "authorization" => "authorization: Bearer <token>".into(),
+            "authorization" => {
+                format!("authorization: {} <token>", value.split(' ').next().unwrap_or_default())
+            }
             "cookie" => "cookie: <the other cookies>".into(),
             _ => format!("{name}: {value}"),
         });

@@ -11,7 +11,19 @@ use crate::store::Database;
 use crate::util::secret::Secret;
 
 impl Legacy {
-    pub(super) fn read(section: &mut Section<'_>, mode: UpstreamMode, database: &Database) -> Self {
+    pub(super) fn secret_key(section: &mut Section<'_>) -> Option<Secret> {
+        let key = section.secret("secret_key");
+        key.or_else(|| section.variable("REANA_SECRET_KEY", |key| Ok(Secret::new(key))))
+    }
+
+    /// Guarded notebooks use the key if there is one.
+    pub(super) fn read(
+        section: &mut Section<'_>,
+        key: Option<&Secret>,
+        mode: UpstreamMode,
+        database: &Database,
+        guards_notebooks: bool,
+    ) -> Self {
         let switches = [("accept", Switch::Accept), ("pass", Switch::Pass), ("deny", Switch::Deny)];
         let accept_tokens = section.get("tokens", choice(&[("accept", true), ("deny", false)]));
         let gitlab = section.get("gitlab", choice(&switches)).unwrap_or(Switch::Deny);
@@ -21,8 +33,6 @@ impl Legacy {
             section.problem("deprecated", "needs a `sunset` that is no earlier");
         }
         let help_url = section.get("help_url", SafeUrl::parse);
-        let key = section.secret("secret_key");
-        let key = key.or_else(|| section.variable("REANA_SECRET_KEY", |key| Ok(Secret::new(key))));
 
         let accept_tokens = accept_tokens.unwrap_or(false);
         let needs_key =
@@ -44,7 +54,7 @@ impl Legacy {
             sunset,
             notice: sunset.map(|at| notice(deprecated, at, help_url.as_ref())).unwrap_or_default(),
             help_url,
-            cipher: key.filter(|_| needs_key).as_ref().map(TokenCipher::new),
+            cipher: key.filter(|_| needs_key || guards_notebooks).map(TokenCipher::new),
         }
     }
 }

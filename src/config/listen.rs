@@ -69,17 +69,37 @@ impl Tls {
 }
 
 impl ForwardAuth {
-    pub(super) fn read(section: &mut Section<'_>, upstream: UpstreamMode) -> Option<Self> {
+    pub(super) fn read(
+        section: &mut Section<'_>,
+        upstream: UpstreamMode,
+        guards_notebooks: bool,
+        hide_token: bool,
+    ) -> Option<Self> {
+        let only_notebooks = section.get("scope", choice(&[("all", false), ("notebooks", true)]));
+        let only_notebooks = only_notebooks.unwrap_or(false);
+        if only_notebooks && !guards_notebooks {
+            section.problem(
+                "scope",
+                "needs `notebooks.access = \"owner\"`, or nothing would be checked",
+            );
+        }
         let listen = section.get("listen", address).unwrap_or(([127, 0, 0, 1], 9004).into());
         let rewrites_uri = section.flag("rewrites_uri");
         let proxy = section
             .need("proxy", choice(&[("traefik", Proxy::Traefik), ("nginx", Proxy::Nginx)]))?;
-        match (proxy, rewrites_uri, upstream == UpstreamMode::LegacyToken) {
+        if proxy == Proxy::Traefik && hide_token && !only_notebooks {
+            section.problem(
+                "proxy",
+                "`upstream.hide_token` rewrites a response, which Traefik cannot do",
+            );
+        }
+        match (proxy, rewrites_uri, upstream == UpstreamMode::LegacyToken && !only_notebooks) {
             (Proxy::Traefik, true, _) => section.problem("rewrites_uri", "Traefik cannot rewrite a query"),
             (Proxy::Traefik, _, true) => section.problem(
                 "proxy",
                 "`upstream.mode = \"legacy-token\"` rewrites the query, which Traefik cannot do; put \
-                 Envoy as a hop between Traefik and REANA, and remove [forward_auth]",
+                 Envoy as a hop between Traefik and REANA, and remove [forward_auth] or give it \
+                 `scope = \"notebooks\"`",
             ),
             (Proxy::Nginx, false, true) => section.problem(
                 "rewrites_uri",
@@ -88,7 +108,7 @@ impl ForwardAuth {
             ),
             _ => {}
         }
-        Some(Self { listen, proxy, rewrites_uri })
+        Some(Self { listen, proxy, rewrites_uri, only_notebooks })
     }
 }
 

@@ -12,7 +12,12 @@ impl Login {
         let audience = section.get("login_audience", word).or(audience.cloned());
         let parameters =
             [("audience", audience), ("resource", section.get("login_resource", word))];
+        let web_client_secret = section.secret("web_client_secret");
+        if web_client_secret.is_some() && !section.has("web_client_id") {
+            section.problem("web_client_id", "missing; name the client that has this secret");
+        }
         Self {
+            web_client_secret,
             web_client_id: section.get("web_client_id", word).or(cli_client_id.clone()),
             cli_client_id,
             loopback_port: section.get("login_loopback_port", number(1..=65535)),

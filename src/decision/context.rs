@@ -1,18 +1,22 @@
 //! What the steps of one decision share: the deadline, and the facts so far.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
 use super::{Engine, Refusal, Settings};
 use crate::model::{Auth, Mode, Request, UserId};
 use crate::token::VerifiedToken;
+use crate::web_login::Login;
 
 pub struct Context<'a> {
     pub(super) engine: &'a Engine,
     /// The address that the request came from.
     pub(super) client: &'a str,
     pub(super) mode: Mode,
+    /// A web login is renewed even in a dry run, unless that is `explain`'s.
+    pub(super) login_mode: Mode,
     deadline: Instant,
     pub facts: Facts,
 }
@@ -22,6 +26,7 @@ pub struct Context<'a> {
 pub struct Facts {
     pub auth: Option<Auth>,
     pub token: Option<Arc<VerifiedToken>>,
+    pub login: Option<Arc<Login>>,
     pub user_id: Option<UserId>,
     /// The peer that the caller is on the way to.
     pub destination: Option<String>,
@@ -36,9 +41,15 @@ impl<'a> Context<'a> {
             engine,
             client: request.client,
             mode: if engine.settings.shadow { Mode::DryRun } else { mode },
+            login_mode: Mode::Live,
             deadline: Instant::now() + timeout,
             facts: Facts::default(),
         }
+    }
+
+    /// Gives a step that a person waits for, and that no proxy times, its own deadline.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { deadline: Instant::now() + timeout, ..self }
     }
 
     /// For checking a second credential, with nothing written and the facts kept apart.

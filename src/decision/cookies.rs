@@ -45,7 +45,7 @@ pub fn is_harmless<'n>(piece: &[u8], mut names: impl Iterator<Item = &'n str>) -
 /// Envoy joins `Cookie` lines with commas, Python's parsers split at spaces, and old
 /// Werkzeug unquotes names. So any quoted name counts, and so does `name` as the last word
 /// before any `=`.
-fn may_hold(piece: &[u8], name: &str) -> bool {
+pub fn may_hold(piece: &[u8], name: &str) -> bool {
     let in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
     let mut names = piece.split(|&byte| byte == b'=');
     names.next_back();

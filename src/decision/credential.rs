@@ -4,14 +4,16 @@ mod access_token;
 mod header_or_query;
 mod jwt_cookie;
 mod reana_token;
+mod web_login;
 
 use std::borrow::Cow;
 
 pub use self::access_token::Bearer;
 pub use self::header_or_query::{mentions_bearer, within_limit};
 pub use self::reana_token::sealed;
+pub use self::web_login::refuse as refuse_browser;
 use super::account::InGoodStanding;
-use super::{Context, Refusal, Rule, Settings, Switch, cookies, explain, policy};
+use super::{Code, Context, Refusal, Rule, Settings, Switch, cookies, explain, notebooks, policy};
 use crate::model::{Auth, Request};
 use crate::reana::routes::Class;
 
@@ -20,6 +22,8 @@ pub enum Credential<'r> {
     Token(Cow<'r, str>),
     /// An issuer's access token in the configured cookie.
     JwtCookie(Cow<'r, str>),
+    /// The cookie of our web login. If that has ended, Invenio's session may stand in.
+    WebLogin { cookie: &'r [u8], or_session: bool },
     /// A webhook's `X-Gitlab-Token`.
     Gitlab(&'r str),
     /// Invenio's cookie.
@@ -58,8 +62,15 @@ impl<'r> Credential<'r> {
             let token = found.as_ref().and_then(Self::text);
             found = reana_token::find_gitlab(request, token)?.map(Self::Gitlab).or(found);
         }
-        if found.is_none() && legacy.pass_sessions && rule.upstream_authenticates {
-            found = cookies::has_session(request).then_some(Self::Session);
+        let has_session =
+            || legacy.pass_sessions && rule.upstream_authenticates && cookies::has_session(request);
+        match &mut found {
+            Some(Self::WebLogin { or_session, .. }) => *or_session = has_session(),
+            None if has_session() => found = Some(Self::Session),
+            None if !rule.workflows.is_empty() => {
+                found = notebooks::token(request, settings)?.map(Self::Token)
+            }
+            _ => {}
         }
         explain::credential(found.as_ref());
         found.ok_or_else(|| Refusal::missing_credentials(settings))
@@ -69,6 +80,9 @@ impl<'r> Credential<'r> {
     pub fn of_user(request: &Request<'r>, settings: &Settings) -> Result<Option<Self>, Refusal> {
         if let Some(token) = header_or_query::find(request)? {
             return Ok(Some(Self::Token(token)));
+        }
+        if let Some(cookie) = web_login::find(request, settings)? {
+            return Ok(Some(Self::WebLogin { cookie, or_session: false }));
         }
         Ok(jwt_cookie::find(request, settings)?.map(Self::JwtCookie))
     }
@@ -84,6 +98,12 @@ impl<'r> Credential<'r> {
             }
             Self::Token(raw) => return Box::pin(reana_token::verify(cx, Auth::Legacy, &raw)).await,
             Self::JwtCookie(raw) => return jwt_cookie::verify(cx, raw, rule).await,
+            Self::WebLogin { cookie, or_session } => match web_login::verify(cx, cookie).await {
+                Err(refusal) if or_session && refusal.code == Code::SessionTerminated => {
+                    Deferred::Session
+                }
+                bearer => return Ok(bearer?.into()),
+            },
             Self::Gitlab(_) if cx.settings().legacy.gitlab == Switch::Pass => Deferred::Gitlab,
             Self::Gitlab(raw) => return Box::pin(reana_token::verify(cx, Auth::Gitlab, raw)).await,
             Self::Session => Deferred::Session,
@@ -120,7 +140,7 @@ impl<'r> Credential<'r> {
         match self {
             Self::Token(raw) | Self::JwtCookie(raw) => Some(raw),
             Self::Gitlab(raw) => Some(raw),
-            Self::Session => None,
+            Self::WebLogin { .. } | Self::Session => None,
         }
     }
 }

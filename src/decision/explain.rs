@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use super::Route;
 use super::credential::{Bearer, Credential};
 use crate::federation::Peer;
@@ -25,6 +27,7 @@ pub fn credential(found: Option<&Credential<'_>>) {
         Some(Credential::Token(raw) | Credential::JwtCookie(raw)) => {
             format!("a JWT of {} bytes", raw.len())
         }
+        Some(Credential::WebLogin { .. }) => "the cookie of a web login".into(),
         Some(Credential::Gitlab(_)) => "X-Gitlab-Token".into(),
         Some(Credential::Session) => "a session cookie, for REANA to check".into(),
         None => "none".into(),
@@ -65,6 +68,11 @@ pub fn account(account: &Account, is_revoked: bool) {
         _ if is_revoked => format!("the earlier tokens of {email} are revoked"),
         _ => format!("{email} ({})", account.id),
     });
+}
+
+pub fn owner(workflow: Uuid, is_owner: bool) {
+    let whose = if is_owner { "this user's" } else { "not this user's" };
+    note("notebook", is_owner, || format!("the workflow {workflow} is {whose}"));
 }
 
 pub fn peer(peer: &Peer) {

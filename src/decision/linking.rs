@@ -63,7 +63,18 @@ pub async fn link(
 ) -> Result<Link, Refusal> {
     let credential = Credential::of_user(request, cx.settings())?;
     let credential = credential.ok_or_else(|| Refusal::missing_credentials(cx.settings()))?;
-    let proof = proof?;
+    if let Credential::WebLogin { .. } = credential {
+        // Any page on REANA's origin can send it, a workspace's HTML file too.
+        return Err(Code::LinkNotAllowed.because(OTHER_CLIENT));
+    }
+    link_with(cx, credential, proof?).await
+}
+
+pub(super) async fn link_with(
+    cx: &mut Context<'_>,
+    credential: Credential<'_>,
+    proof: &str,
+) -> Result<Link, Refusal> {
     if cx.mode == Mode::DryRun {
         return Err(not_allowed("While this service runs in shadow mode, an identity"));
     }

@@ -7,6 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use super::{Caller, Settings, cookies, credential, headers, query};
 use crate::model::Request;
 use crate::reana::{GITLAB_HEADER, JWT_COOKIE, RENEWAL_COOKIE, SESSION_COOKIES};
+use crate::web_login;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
@@ -29,8 +30,10 @@ pub struct Permit {
 #[derive(Clone, Copy)]
 pub enum Forward<'a> {
     Nothing,
-    /// All that the client sent.
+    /// All that the client sent for REANA.
     Everything,
+    /// All that the client sent: the next hop asks us again.
+    Undecided,
     /// The client's tokens, where they are: the request comes back to our own endpoints.
     Tokens,
     /// Invenio's cookies.
@@ -69,16 +72,22 @@ pub enum Upstream {
 
 impl Forward<'_> {
     fn has_session(self) -> bool {
-        matches!(self, Self::Everything | Self::Session | Self::JwtCookie { and_session: true })
+        matches!(
+            self,
+            Self::Everything
+                | Self::Undecided
+                | Self::Session
+                | Self::JwtCookie { and_session: true }
+        )
     }
 
     fn has_jwt_cookie(self) -> bool {
-        matches!(self, Self::Everything | Self::Tokens | Self::JwtCookie { .. })
+        matches!(self, Self::Everything | Self::Undecided | Self::Tokens | Self::JwtCookie { .. })
     }
 
     fn has_gitlab_token(self) -> bool {
-        use Forward::{Everything, GitlabToken, ReanaToken};
-        matches!(self, Everything | GitlabToken | ReanaToken { and_gitlab: true, .. })
+        use Forward::{Everything, GitlabToken, ReanaToken, Undecided};
+        matches!(self, Everything | Undecided | GitlabToken | ReanaToken { and_gitlab: true, .. })
     }
 }
 
@@ -115,7 +124,7 @@ impl Permit {
             }
             Upstream::Peer => permit.remove.extend(["cookie", "referer"].map(Cow::Borrowed)),
         }
-        if matches!(forward, Forward::Everything | Forward::Tokens) {
+        if matches!(forward, Forward::Everything | Forward::Undecided | Forward::Tokens) {
             return permit;
         }
         permit.rewrite_query(request, forward);
@@ -157,14 +166,23 @@ impl Permit {
         upstream: Upstream,
         settings: &Settings,
     ) {
-        if forward.has_session() && forward.has_jwt_cookie() {
+        let ours = if matches!(forward, Forward::Tokens) { &[][..] } else { &web_login::COOKIES };
+        let has_ours = || {
+            cookies::pieces(request)
+                .any(|piece| ours.iter().any(|name| cookies::may_hold(piece, name)))
+        };
+        let all_stay = forward.has_session() && forward.has_jwt_cookie() && !has_ours();
+        if all_stay || matches!(forward, Forward::Undecided) {
             return;
         }
         let configured = settings.cookie.as_ref().map_or(JWT_COOKIE, |cookie| &cookie.name);
         let withheld = || {
             let sessions = SESSION_COOKIES.into_iter().filter(|_| !forward.has_session());
             let jwts = [JWT_COOKIE, configured].into_iter().filter(|_| !forward.has_jwt_cookie());
-            sessions.chain(jwts).chain((upstream == Upstream::Other).then_some(RENEWAL_COOKIE))
+            sessions
+                .chain(jwts)
+                .chain(ours.iter().copied())
+                .chain((upstream == Upstream::Other).then_some(RENEWAL_COOKIE))
         };
         let harmless = |piece: &&[u8]| cookies::is_harmless(piece, withheld());
         let added = match forward {

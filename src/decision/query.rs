@@ -34,7 +34,8 @@ pub fn without_tokens(query: &str) -> Vec<&str> {
 
 /// Whether a token may be anywhere in `query`, inside another parameter too.
 pub fn has_token(query: &str) -> bool {
-    percent_decode_str(query).decode_utf8_lossy().contains("access_token")
+    let query = percent_decode_str(query).decode_utf8_lossy();
+    query.contains("access_token") || query.contains("token=ey")
 }
 
 fn is_token(name: &str) -> bool {

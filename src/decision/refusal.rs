@@ -3,13 +3,15 @@
 use std::borrow::Cow;
 
 use super::Settings;
-use crate::{accounts, federation, token};
+use crate::{accounts, federation, token, web_login};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub code: Code,
     /// REANA's clients print this, so it tells a researcher what to do next.
     pub message: Cow<'static, str>,
+    /// Where a redirect leads. It is absolute, as Traefik would resolve it against our own address.
+    pub location: Option<Box<str>>,
 }
 
 macro_rules! codes {
@@ -31,6 +33,10 @@ macro_rules! codes {
 }
 
 codes! {
+    SignIn 302 "sign_in",
+    CleanUrl 302 "clean_url",
+    SignOut 307 "sign_out",
+    SignInFailed 400 "sign_in_failed",
     AmbiguousCredentials 400 "ambiguous_credentials",
     MalformedCredentials 400 "malformed_credentials",
     InvalidRequest 400 "invalid_request",
@@ -42,6 +48,8 @@ codes! {
     TokenExpired 401 "token_expired",
     TokenRevoked 401 "token_revoked",
     LegacyTokenRetired 401 "legacy_token_retired",
+    SessionTerminated 401 "session_terminated",
+    NotOwner 403 "not_owner",
     RouteDenied 403 "route_denied",
     SessionsDisabled 403 "sessions_disabled",
     UserBlocked 403 "user_blocked",
@@ -68,7 +76,14 @@ codes! {
 
 impl Code {
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { code: self, message: message.into() }
+        Refusal { code: self, message: message.into(), location: None }
+    }
+
+    pub fn to(self, location: String) -> Refusal {
+        Refusal {
+            location: Some(location.into()),
+            ..self.because("The request goes on at another address.")
+        }
     }
 }
 
@@ -115,7 +130,7 @@ impl Refusal {
         Code::Overloaded.because("The authorization service is too busy. Try again shortly.")
     }
 
-    pub fn headers(&self) -> Vec<(&'static str, &'static str)> {
+    pub fn headers(&self) -> Vec<(&'static str, &str)> {
         let mut headers = vec![
             ("content-type", "application/json"),
             ("cache-control", "no-store"),
@@ -132,6 +147,7 @@ impl Refusal {
             (_, 503) => Some(("retry-after", "5")),
             _ => None,
         });
+        headers.extend(self.location.as_deref().map(|location| ("location", location)));
         headers
     }
 
@@ -177,6 +193,19 @@ impl From<federation::Error> for Refusal {
             federation::Error::Signing => {
                 Code::IssuerUnavailable.because("No peer token can be signed.")
             }
+        }
+    }
+}
+
+impl From<web_login::Error> for Refusal {
+    fn from(error: web_login::Error) -> Self {
+        match error {
+            web_login::Error::Ended => {
+                Code::SessionTerminated.because("Your login has ended. Sign in again.")
+            }
+            web_login::Error::Failed(why) => Code::SignInFailed.because(why),
+            web_login::Error::IssuerUnavailable => Self::issuer_unavailable(),
+            web_login::Error::Store(error) => error.into(),
         }
     }
 }

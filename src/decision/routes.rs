@@ -1,10 +1,13 @@
 //! Which rule governs a request: the operator's routes, then REANA's built-in table.
 
-use super::{Code, Refusal, explain, path};
+use uuid::Uuid;
+
+use super::{Code, Refusal, cookies, explain, path};
 use super::{Settings, UpstreamMode};
 use crate::model::{Request, Requirement};
 use crate::reana::pattern::{Pattern, matches};
 use crate::reana::routes::{self as builtin, Access, Class, SignIn};
+use crate::web_login;
 
 /// One `[[routes]]` entry.
 #[derive(Debug)]
@@ -30,6 +33,8 @@ pub struct Rule<'a> {
     pub upstream_authenticates: bool,
     /// Every reading is of this class in the built-in table.
     pub class: Option<Class>,
+    /// The guarded notebooks and dashboards that some reading may reach, by their workflows.
+    pub workflows: Vec<Uuid>,
 }
 
 impl<'a> Rule<'a> {
@@ -42,6 +47,7 @@ impl<'a> Rule<'a> {
         server: true,
         upstream_authenticates: false,
         class: Some(Class::Own),
+        workflows: Vec::new(),
     };
 
     pub fn of(request: &Request<'_>, settings: &'a Settings) -> Result<Self, Refusal> {
@@ -57,11 +63,17 @@ impl<'a> Rule<'a> {
             server: true,
             upstream_authenticates: true,
             class: None,
+            workflows: Vec::new(),
         };
-        let sign_in = SignIn {
-            invenio: settings.legacy.pass_sessions,
-            jwt_cookie: settings.upstream == UpstreamMode::Bearer,
+        let invenio = settings.legacy.pass_sessions;
+        let jwt_cookie = settings.upstream == UpstreamMode::Bearer;
+        let our_button = settings.web_login.is_some();
+        let is_ours = |web_login: &web_login::Settings| {
+            !invenio && !jwt_cookie
+                || cookies::only_value(request, web_login.login_cookie()) != Ok(None)
         };
+        let our_sign_out = request.is("POST") && settings.web_login.as_ref().is_some_and(is_ours);
+        let sign_in = SignIn { invenio, jwt_cookie, our_button, our_sign_out };
         for (n, reading) in path::readings(request.path())?.iter().enumerate() {
             let class = builtin::classify(reading, request, sign_in);
             rule.class = Some(class).filter(|_| n == 0 || rule.class == Some(class));
@@ -70,7 +82,7 @@ impl<'a> Rule<'a> {
             rule.upstream_authenticates &= rule.server && class.authenticates(reading);
             // "A user for everything" is not meant to shut the way to log in, or to reopen Invenio.
             let spared = |route: &Route| {
-                matches!(class, Class::Own | Class::BrowserLogin | Class::Closed)
+                matches!(class, Class::Own | Class::BrowserLogin | Class::WebLogin | Class::Closed)
                     && route.access == Access::User
                     && route.path.is_broad()
             };
@@ -78,6 +90,13 @@ impl<'a> Rule<'a> {
             rule.admits_peers &= route.is_none_or(|route| route.admits_peers);
             let access = route.map_or(class.access(), |route| route.access);
             explain::rule(request, reading, access, route);
+            if settings.guards_notebooks
+                && let Some(workflow) = builtin::workflow_of(reading)
+                && !rule.workflows.contains(&workflow)
+            {
+                rule.public = false;
+                rule.workflows.push(workflow);
+            }
             match (access, route) {
                 (Access::Public, _) => {}
                 (Access::User, route) => {

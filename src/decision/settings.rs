@@ -11,6 +11,7 @@ use crate::reana::TokenCipher;
 use crate::store::{Quota, TokenUse};
 use crate::telemetry::Audit;
 use crate::token::IssuerSettings;
+use crate::web_login;
 
 #[derive(Debug)]
 pub struct Settings {
@@ -20,6 +21,11 @@ pub struct Settings {
     pub legacy: Legacy,
     pub federation: Option<Federation>,
     pub cookie: Option<Cookie>,
+    pub web_login: Option<web_login::Settings>,
+    /// Only a workflow's owner reaches its notebook and its dashboard.
+    pub guards_notebooks: bool,
+    /// The proxy keeps the REANA token out of responses.
+    pub hide_token: bool,
     pub quota: Quota,
     /// The longest that one decision may take.
     pub timeout: Duration,

@@ -5,8 +5,12 @@ use super::permit::{Forward, Token, Upstream};
 use super::routes::any_reading;
 use super::{Caller, Code, Context, Permit, Refusal, Rule, Settings, UpstreamMode};
 use crate::model::{Auth, Mode, Request};
-use crate::reana::routes::{Class, is_surely_api, is_surely_server, redirects, yields_credential};
+use crate::reana::routes::{
+    Class, is_surely_api, is_surely_server, redirects, shows_token, yields_credential,
+};
 use crate::util::secret::Secret;
+
+pub const HIDE_TOKEN_HEADER: &str = "x-reana-authz-hide-token";
 
 pub fn public(request: &Request<'_>, rule: &Rule<'_>, settings: &Settings) -> Permit {
     let session = settings.legacy.pass_sessions && rule.server;
@@ -34,14 +38,33 @@ pub fn deferred(request: &Request<'_>, credential: Deferred<'_>, settings: &Sett
 /// Takes out the identity headers, and leaves the credentials for REANA's server to judge.
 /// They still go nowhere else, as far as the proxy can see to that without a refusal.
 pub fn shadow(request: &Request<'_>, settings: &Settings) -> Permit {
+    unjudged("shadow", request, Forward::Everything, settings)
+}
+
+/// The same, for a request that the next hop will ask about.
+pub fn undecided(request: &Request<'_>, settings: &Settings) -> Permit {
+    unjudged("undecided", request, Forward::Undecided, settings)
+}
+
+/// Tells the proxy to take the REANA token out of the response, which it has to be able to read.
+pub fn hide_token(permit: &mut Permit, request: &Request<'_>) {
+    if any_reading(request, shows_token).unwrap_or(true) {
+        permit.set.push((HIDE_TOKEN_HEADER, "1".into()));
+        permit.remove.push("accept-encoding".into());
+    }
+}
+
+fn unjudged(
+    reason: &'static str,
+    request: &Request<'_>,
+    all: Forward<'_>,
+    settings: &Settings,
+) -> Permit {
     let elsewhere = any_reading(request, |path| !is_surely_server(path))
         .unwrap_or_else(|_| !is_surely_api(request.path().as_bytes()));
-    let (forward, upstream) = if elsewhere {
-        (Forward::Nothing, Upstream::Other)
-    } else {
-        (Forward::Everything, Upstream::Server)
-    };
-    Permit::new("shadow", request, None, forward, upstream, settings).query_may_stay(true)
+    let (forward, upstream) =
+        if elsewhere { (Forward::Nothing, Upstream::Other) } else { (all, Upstream::Server) };
+    Permit::new(reason, request, None, forward, upstream, settings).query_may_stay(true)
 }
 
 pub async fn authenticated(

@@ -17,6 +17,7 @@ const MOST_SECONDS: f64 = 1e9;
 pub struct Tokens {
     pub access_token: Secret,
     pub refresh_token: Option<Secret>,
+    pub id_token: Option<Secret>,
     #[serde(default)]
     pub expires_in: Seconds,
 }

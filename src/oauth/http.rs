@@ -50,6 +50,13 @@ impl SafeUrl {
         Self(url)
     }
 
+    /// This URL with more parameters in its query.
+    pub fn with_parameters<'a>(&self, more: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let mut url = self.0.clone();
+        url.query_pairs_mut().extend_pairs(more);
+        Self(url)
+    }
+
     pub fn host(&self) -> &str {
         self.0.host_str().unwrap_or_default()
     }

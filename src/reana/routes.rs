@@ -1,5 +1,7 @@
 //! REANA's routes, of its versions 0.9 and 0.95.
 
+use uuid::Uuid;
+
 use super::pattern::matches;
 use crate::model::Request;
 
@@ -9,6 +11,9 @@ pub struct SignIn {
     pub invenio: bool,
     /// REANA 0.95's.
     pub jwt_cookie: bool,
+    /// Whether ours takes over the web interface's button, and its sign-out.
+    pub our_button: bool,
+    pub our_sign_out: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +31,8 @@ pub enum Class {
     BrowserLogin,
     /// Our own endpoints, which the proxy routes back to us.
     Own,
+    /// The web interface's sign-in button and its sign-out, which lead to our web login.
+    WebLogin,
     /// Invenio's, while sessions pass.
     Invenio,
     /// Invenio's, while sessions are denied.
@@ -59,7 +66,9 @@ const INVENIO_SIGNED_IN: [&str; 4] =
 impl Class {
     pub fn access(self) -> Access {
         match self {
-            Self::Public | Self::Invenio | Self::Own | Self::BrowserLogin => Access::Public,
+            Self::Public | Self::Invenio | Self::Own | Self::BrowserLogin | Self::WebLogin => {
+                Access::Public
+            }
             Self::Webhook | Self::User => Access::User,
             Self::Closed => Access::Deny,
         }
@@ -70,7 +79,7 @@ impl Class {
         match self {
             Self::Webhook | Self::User => true,
             Self::Invenio => INVENIO_SIGNED_IN.iter().any(|pattern| matches(pattern, path)),
-            Self::Public | Self::BrowserLogin | Self::Own | Self::Closed => false,
+            Self::Public | Self::BrowserLogin | Self::Own | Self::WebLogin | Self::Closed => false,
         }
     }
 }
@@ -95,6 +104,10 @@ pub fn classify(path: &[u8], request: &Request<'_>, sign_in: SignIn) -> Class {
     let has = |header| request.values(header).next().is_some();
     if among(&OWN) {
         Class::Own
+    } else if sign_in.our_button && request.is("GET") && among(&["/api/oauth/login/*"])
+        || sign_in.our_sign_out && request.is("POST") && among(&["/api/logout"])
+    {
+        Class::WebLogin
     } else if sign_in.jwt_cookie && among(&BROWSER_LOGIN) {
         Class::BrowserLogin
     } else if among(&INVENIO) {
@@ -124,6 +137,26 @@ pub fn yields_credential(path: &[u8], has_tokens: bool) -> bool {
         "/api/workflows/*/interactive-session-secret",
     ];
     always.iter().any(|pattern| matches(pattern, path)) || has_tokens && matches("/api/you", path)
+}
+
+/// Whether the response may have the user's REANA token.
+pub fn shows_token(path: &[u8]) -> bool {
+    matches("/api/you", path) || matches("/api/token", path)
+}
+
+/// The workflow whose notebook or dashboard an ingress may send `path` to. Traefik's prefixes are
+/// plain text, so whatever follows the id does not matter.
+pub fn workflow_of(path: &[u8]) -> Option<Uuid> {
+    Uuid::try_parse_ascii(path.get(1..37)?).ok()
+}
+
+/// Whether every ingress sends `path` to the workflow's notebook, if it has one.
+pub fn is_surely_notebook(path: &[u8], workflow: Uuid) -> bool {
+    let rest = path.strip_prefix(format!("/{workflow}").as_bytes());
+    rest.is_some_and(|rest| {
+        rest.is_empty()
+            || rest.starts_with(b"/") && !rest.to_ascii_lowercase().starts_with(b"/dashboard")
+    })
 }
 
 /// Whether REANA would answer with a redirect, which repeats the query and the token in it.

@@ -25,6 +25,7 @@ async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
     METRICS.shadow_mode.set(engine.settings.shadow.into());
     engine.verifier.measure();
     engine.accounts.measure();
+    engine.logins.iter().for_each(|logins| logins.measure());
     METRICS.measure_cache("peer_tokens", &engine.mint.minted);
     ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render())
 }

@@ -3,14 +3,16 @@
 mod account;
 mod exchange;
 mod login;
+mod sign_in;
+mod sign_in_pages;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::{Body, Bytes};
 use axum::extract::State;
+use axum::http::HeaderValue;
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{MethodFilter, MethodRouter, get, on};
 use axum::{Json, Router, middleware};
@@ -43,6 +45,19 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .route("/api/authz/whoami", json(MethodFilter::GET, account::whoami))
         .route("/api/authz/link", json(MethodFilter::POST, account::link))
         .route("/api/authz/unlink", json(MethodFilter::POST, account::unlink))
+        .route("/api/authz/login", endpoint(MethodFilter::GET, sign_in::start))
+        .route(
+            "/api/authz/callback",
+            endpoint(MethodFilter::GET, sign_in::callback)
+                .merge(endpoint(MethodFilter::POST, sign_in::choose)),
+        )
+        .route("/api/authz/logout", endpoint(MethodFilter::POST, sign_in::logout))
+        .route(
+            "/api/authz/backchannel-logout",
+            json(MethodFilter::POST, sign_in::backchannel_logout),
+        )
+        .route("/api/authz/logins", json(MethodFilter::GET, sign_in::list))
+        .route("/api/authz/logins/{id}", json(MethodFilter::DELETE, sign_in::end))
         .route(TOKEN_PATH, json(MethodFilter::POST, exchange::token))
         .route("/api/authz/jwks", json(MethodFilter::GET, exchange::jwks))
         .route(
@@ -72,6 +87,8 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .layer(middleware::map_response(async |mut response: Response| {
             for (name, value) in [
                 ("cache-control", "no-store"),
+                // Workspace files share our origin, and must not reach into a window that they open.
+                ("cross-origin-opener-policy", "same-origin"),
                 ("referrer-policy", "no-referrer"),
                 ("x-content-type-options", "nosniff"),
             ] {
@@ -87,6 +104,16 @@ fn json<F>(method: MethodFilter, handler: fn(Arc<Call>) -> F) -> MethodRouter<Ar
 where
     F: Future<Output = Result<Value, Refusal>> + Send + 'static,
 {
+    endpoint(method, move |call| async move { Ok(Json(handler(call).await?).into_response()) })
+}
+
+fn endpoint<F>(
+    method: MethodFilter,
+    handler: impl FnOnce(Arc<Call>) -> F + Clone + Send + Sync + 'static,
+) -> MethodRouter<Arc<Shared>>
+where
+    F: Future<Output = Result<Response, Refusal>> + Send + 'static,
+{
     on(method, move |State(shared): State<Arc<Shared>>, mut parts: Parts, body: Body| async move {
         // So that a refusal and its audit line have the same id, with a proxy's or without.
         if let Ok(id) = HeaderValue::from_str(describe(&parts).id()) {
@@ -100,7 +127,7 @@ where
         };
         let call = Arc::new(Call { engine: shared.engine(), parts, body, began: Instant::now() });
         match handler(call.clone()).await {
-            Ok(answer) => (StatusCode::OK, Json(answer)).into_response(),
+            Ok(response) => response,
             Err(refusal) => answer_refusal(&refusal, &call.request()),
         }
     })
@@ -134,6 +161,16 @@ impl Call {
         let outcome = cx.facts.outcome(request, result.as_ref().map(|_| reason), self.began);
         telemetry::record(&outcome, self.engine.settings.audit);
         result
+    }
+
+    /// The last segment of the path.
+    fn id(&self) -> &str {
+        self.parts.uri.path().rsplit('/').next().unwrap_or_default()
+    }
+
+    fn field(&self, name: &str) -> Option<String> {
+        let mut pairs = url::form_urlencoded::parse(&self.body);
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
     }
 
     fn parameter(&self, name: &str) -> Option<String> {

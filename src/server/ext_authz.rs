@@ -135,7 +135,11 @@ fn allow(permit: Permit) -> HttpResponse {
 fn deny(refusal: &Refusal, request: &Request<'_>) -> HttpResponse {
     HttpResponse::DeniedResponse(proto::DeniedHttpResponse {
         status: Some(Status { code: refusal.code.status().into() }),
-        headers: refusal.headers().into_iter().map(header).collect(),
+        headers: refusal
+            .headers()
+            .into_iter()
+            .map(|(name, value)| header((name, value.to_owned())))
+            .collect(),
         body: refusal.body(request.id()).to_string().into(),
     })
 }

@@ -15,7 +15,7 @@ use axum::response::{IntoResponse, Response};
 use super::Shared;
 use super::{ForwardAuth, Proxy};
 use super::{describe, refuse, refuse_as};
-use crate::decision::{Code, Decision, IDENTITY_HEADERS, Permit, Refusal};
+use crate::decision::{Code, Decision, HIDE_TOKEN_HEADER, IDENTITY_HEADERS, Permit, Refusal};
 use crate::model::Mode;
 use crate::model::Request;
 use crate::reana::GITLAB_HEADER;
@@ -37,6 +37,13 @@ async fn answer(shared: Arc<Shared>, parts: Parts, settings: ForwardAuth) -> Res
     let settings = shared.settings().forward_auth.unwrap_or(settings);
     let mut request = describe(&parts);
     let mut decision = match original(&mut request, settings.proxy) {
+        Some(())
+            if settings.only_notebooks
+                && let Some(permit) = engine.leave_to_next_hop(&request) =>
+        {
+            // The hop records its own decision.
+            return respond(allow(&permit, &request, settings), &request, settings.proxy);
+        }
         Some(()) => engine.decide(&request, Mode::Live).await,
         None => Decision::refused(
             Code::InvalidRequest
@@ -52,10 +59,14 @@ async fn answer(shared: Arc<Shared>, parts: Parts, settings: ForwardAuth) -> Res
         decision.overrule(refusal.clone());
     }
     decision.record(&request, &engine.settings, began);
-    match (reply, settings.proxy) {
+    respond(reply, &request, settings.proxy)
+}
+
+fn respond(reply: Result<HeaderMap, Refusal>, request: &Request<'_>, proxy: Proxy) -> Response {
+    match (reply, proxy) {
         (Ok(headers), _) => headers.into_response(),
-        (Err(refusal), Proxy::Traefik) => refuse(&refusal, &request),
-        (Err(refusal), Proxy::Nginx) => refuse_for_nginx(&refusal, &request),
+        (Err(refusal), Proxy::Traefik) => refuse(&refusal, request),
+        (Err(refusal), Proxy::Nginx) => refuse_for_nginx(&refusal, request),
     }
 }
 
@@ -83,7 +94,10 @@ pub fn allow(
     settings: ForwardAuth,
 ) -> Result<HeaderMap, Refusal> {
     let is_managed = |name: &str| IDENTITY_HEADERS.contains(&name) || CREDENTIALS.contains(&name);
-    let stuck = |name: &&str| !is_managed(name) && request.values(name).next().is_some();
+    // nginx removes `accept-encoding` by itself where it rewrites the response.
+    let stuck = |name: &&str| {
+        !is_managed(name) && *name != "accept-encoding" && request.values(name).next().is_some()
+    };
     if let Some(name) = permit.remove.iter().map(|name| &**name).find(stuck) {
         return Err(Code::UnsafeRequest
             .because(format!("Send no {} header: this proxy cannot remove it.", Shown(name))));
@@ -112,6 +126,13 @@ pub fn allow(
     }
     for (name, value) in permit.set.iter().chain(&permit.notice) {
         add(name, value.as_bytes())?;
+    }
+    // nginx can only replace text that it knows.
+    if permit.set.iter().any(|(name, _)| *name == HIDE_TOKEN_HEADER)
+        && let Some((_, token)) =
+            permit.target.as_ref().and_then(|target| target.rsplit_once("access_token="))
+    {
+        add(HIDE_TOKEN_HEADER, &Vec::from_iter(percent_encoding::percent_decode_str(token)))?;
     }
     if settings.rewrites_uri {
         add("x-reana-authz-uri", permit.target.as_deref().unwrap_or(request.target).as_bytes())?;

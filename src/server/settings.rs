@@ -37,6 +37,8 @@ pub struct ForwardAuth {
     pub proxy: Proxy,
     /// The proxy sends a request on with the URI that we name.
     pub rewrites_uri: bool,
+    /// Every other request is left to a hop behind the proxy.
+    pub only_notebooks: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -75,6 +75,7 @@ const MIGRATIONS: &[Migration] = &[
                  FROM audit_events WHERE action = 'link' AND actor LIKE 'first-sight%')",
         ]
     ),
+    migration!("0004_web_logins.sql", COMPATIBLE, []),
 ];
 
 impl Store {

@@ -42,6 +42,10 @@ pub struct Metrics {
     pub peer_requests: IntCounterVec,
     pub peer_tokens_minted: IntCounterVec,
     pub legacy_users: IntGaugeVec,
+    pub web_sign_ins: IntCounterVec,
+    pub web_renewals: IntCounterVec,
+    pub web_logins_ended: IntCounterVec,
+    pub web_login_cache: CacheRequests,
 }
 
 pub struct CacheRequests {
@@ -109,6 +113,18 @@ impl Metrics {
                 "Users of legacy tokens in 30 days.",
                 &["auth"],
             ),
+            web_sign_ins: new.counters("web_sign_ins_total", "Browsers' sign-ins.", &["result"]),
+            web_renewals: new.counters(
+                "web_renewals_total",
+                "Renewals of web logins.",
+                &["result"],
+            ),
+            web_logins_ended: new.counters(
+                "web_logins_ended_total",
+                "Web logins ended.",
+                &["reason"],
+            ),
+            web_login_cache: cache("web_logins"),
             peer_requests: new.counters(
                 "peer_requests_total",
                 "Requests from and to peers.",

@@ -14,8 +14,8 @@ use tokio::time::Instant;
 use super::key_cache::KeyCache;
 use super::{Claims, KeySet};
 use super::{IntrospectionSettings, KeySource, ProviderSettings};
-use crate::oauth;
 use crate::oauth::http::{Client, Reply, SafeUrl};
+use crate::oauth::{self, ClientId, Tokens};
 use crate::telemetry::{METRICS, result_label};
 use crate::util::clock::Clock;
 use crate::util::secret::Secret;
@@ -109,10 +109,7 @@ impl Endpoints {
         let call = async {
             let url = match &settings.url {
                 Some(url) => url.clone(),
-                None => {
-                    let discovery = self.throttled_discovery().await.context("discovery failed")?;
-                    discovery.url("introspection_endpoint")?
-                }
+                None => self.url("introspection_endpoint").await?,
             };
             let form = [("token", token.expose()), ("token_type_hint", "access_token")];
             let reply = oauth::post(&self.client, &url, &settings.client, &form).await?;
@@ -121,6 +118,30 @@ impl Endpoints {
             Ok(answer)
         };
         self.call("introspection", &self.name, call).await
+    }
+
+    /// The answer of the token endpoint. A refusal is an [`oauth::Denied`].
+    pub async fn grant(
+        self: &Arc<Self>,
+        client: &ClientId,
+        form: &[(&str, &str)],
+    ) -> anyhow::Result<Tokens> {
+        let call = async {
+            oauth::tokens(&self.client, &self.url("token_endpoint").await?, client, form).await
+        };
+        self.call("token", &self.name, call).await
+    }
+
+    /// Revokes a refresh token, if the issuer has a way to.
+    pub async fn revoke(self: &Arc<Self>, client: &ClientId, token: &Secret) {
+        if let Ok(url) = self.url("revocation_endpoint").await {
+            let call = oauth::revoke(&self.client, &url, client, token, "refresh_token");
+            let _ = self.call("revocation", &url, call).await;
+        }
+    }
+
+    pub async fn url(self: &Arc<Self>, field: &str) -> anyhow::Result<SafeUrl> {
+        self.throttled_discovery().await.context("discovery failed")?.url(field)
     }
 
     /// The discovery document for callers who may be many, and anonymous. They wait only if

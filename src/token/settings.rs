@@ -11,7 +11,7 @@ use super::{ALGORITHMS, ClaimPaths, Profile};
 use crate::model::{Attributes, Requirement};
 use crate::oauth::ClientId;
 use crate::oauth::http::{DISCOVERY, SafeUrl};
-use crate::util::secret::Digest;
+use crate::util::secret::{Digest, Secret};
 
 #[derive(Clone, Debug)]
 pub struct IssuerSettings {
@@ -91,6 +91,8 @@ pub enum KeySource {
 pub struct Login {
     pub cli_client_id: Option<String>,
     pub web_client_id: Option<String>,
+    /// Makes `web_client_id` a confidential client, which only `[web_login]` can use.
+    pub web_client_secret: Option<Secret>,
     /// Where reana-client awaits its redirect, for providers that compare redirect URIs whole.
     pub loopback_port: Option<i64>,
     pub scopes: Vec<String>,
@@ -159,6 +161,20 @@ impl ProviderSettings {
 }
 
 impl Login {
+    pub fn web_client(&self) -> Option<ClientId> {
+        Some(ClientId { id: self.web_client_id.clone()?, secret: self.web_client_secret.clone() })
+    }
+
+    /// The client that a page can use, which has to be a public one.
+    pub fn page_client_id(&self) -> Option<&String> {
+        match self.web_client_secret {
+            None => self.web_client_id.as_ref(),
+            Some(_) => {
+                self.cli_client_id.as_ref().filter(|_| self.cli_client_id != self.web_client_id)
+            }
+        }
+    }
+
     pub fn clients(&self) -> impl Iterator<Item = &String> {
         self.cli_client_id.iter().chain(&self.web_client_id)
     }

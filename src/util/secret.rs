@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 /// A token, password or key. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone, PartialEq, Eq, Hash, serde::Deserialize)]
@@ -42,6 +44,10 @@ impl Digest {
         bytes.copy_from_slice(digest(&SHA256, data.as_ref()).as_ref());
         Self(bytes)
     }
+
+    pub fn base64url(&self) -> String {
+        URL_SAFE_NO_PAD.encode(self.0)
+    }
 }
 
 pub fn random<const N: usize>() -> anyhow::Result<[u8; N]> {
@@ -50,7 +56,12 @@ pub fn random<const N: usize>() -> anyhow::Result<[u8; N]> {
     Ok(bytes)
 }
 
-/// For the one place where secrets are written: the researcher's credentials file.
+/// 256 random bits, in base64url.
+pub fn random_text() -> anyhow::Result<String> {
+    Ok(URL_SAFE_NO_PAD.encode(random::<32>()?))
+}
+
+/// For where secrets are written: the researcher's credentials file, and sealed values.
 pub mod exposed {
     use serde::{Serialize, Serializer};
 

@@ -19,6 +19,7 @@ fn check(toml: &str, start: &str, cases: &[(&str, &str)]) {
         let request = request(&text);
         let rule = Rule::of(&request, &settings).unwrap();
         let found = match Credential::find(&request, &rule, &settings) {
+            Ok(Credential::WebLogin { .. }) => "web login".into(),
             Ok(Credential::Token(raw)) => format!("token {raw}"),
             Ok(Credential::JwtCookie(raw)) => format!("cookie {raw}"),
             Ok(Credential::Gitlab(raw)) => format!("gitlab {raw}"),

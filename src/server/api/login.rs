@@ -49,7 +49,7 @@ pub async fn discovery(call: Arc<Call>) -> Result<Value, Refusal> {
     let copy = |name: &str| Some((name.to_owned(), found.fields.get(name)?.clone()));
     let mut document: Map<_, _> = FIELDS.into_iter().filter(is_safe).filter_map(copy).collect();
     document.insert("reana_cli_client_id".into(), json!(issuer.config.login.cli_client_id));
-    document.insert("reana_client_id".into(), json!(issuer.config.login.web_client_id));
+    document.insert("reana_client_id".into(), json!(issuer.config.login.page_client_id()));
     if let Some(port) = issuer.config.login.loopback_port {
         document.insert("reana_cli_loopback_port".into(), port.into());
     }
@@ -63,7 +63,7 @@ pub async fn issuers(call: Arc<Call>) -> Result<Value, Refusal> {
             "name": config.name,
             "issuer": found.as_ref().map_or(json!(&*config.issuer), |found| found.fields["issuer"].clone()),
             "cli_client_id": config.login.cli_client_id,
-            "web_client_id": config.login.web_client_id,
+            "web_client_id": config.login.page_client_id(),
             "audience": config.audiences.first(),
             "scopes": config.login.scopes,
             "parameters": BTreeMap::from_iter(config.login.parameters.clone()),
@@ -74,7 +74,7 @@ pub async fn issuers(call: Arc<Call>) -> Result<Value, Refusal> {
     };
     let issuers: Vec<Value> =
         all_discovered(&call.engine).await.into_iter().map(describe).collect();
-    Ok(json!({ "issuers": issuers }))
+    Ok(json!({ "issuers": issuers, "web_login": call.engine.logins.is_some() }))
 }
 
 pub async fn page(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
