@@ -1,6 +1,8 @@
 // The account page, and a worked example of logging in from a browser: the
 // authorization-code flow with PKCE (RFC 7636), with no secret and no session.
 // Another UI needs the first two parts, "Logging in" and "Calling the API".
+// Where the server has a web login, the page signs in with that and its cookie,
+// and needs this flow only for what takes a token: copying one, and linking.
 
 /**
  * An entry of /api/authz/issuers. Its endpoints are null while it is away.
@@ -45,6 +47,17 @@
  * @property {string} accessToken
  * @property {string} [idToken] Only ever sent back to the issuer, to sign out.
  * @property {number | null} endsAt By this computer's clock, which may be wrong.
+ */
+
+/**
+ * An entry of /api/authz/logins: one browser's web login.
+ * @typedef {object} WebLogin
+ * @property {string} id
+ * @property {string} issuer
+ * @property {string | null} user_agent
+ * @property {number} created_at
+ * @property {number} last_used_at
+ * @property {boolean} current
  */
 
 const REDIRECT_URI = `${location.origin}/api/authz/`;
@@ -124,14 +137,13 @@ async function finishLogin({ answer, attempt }, issuers) {
 
 /**
  * End the session at the issuer too, if it offers that.
- * @param {Login} login
+ * @param {{issuer: Issuer, idToken?: string}} login
  * @returns {boolean} Whether it does.
  */
 function endLogin({ issuer, idToken }) {
   if (!issuer.end_session_endpoint) return false;
   leaveFor(endpoint(issuer, issuer.end_session_endpoint), {
-    client_id: issuer.web_client_id ?? "",
-    post_logout_redirect_uri: REDIRECT_URI,
+    ...(issuer.web_client_id ? { client_id: issuer.web_client_id, post_logout_redirect_uri: REDIRECT_URI } : {}),
     ...(idToken ? { id_token_hint: idToken } : {}),
   });
   return true;
@@ -189,14 +201,15 @@ class Refusal extends Error {
 }
 
 /**
- * GET, or POST if there is something to send.
+ * Without a login, the browser's cookie is the credential.
  * @param {string} path
  * @param {Login | null} [login]
  * @param {object} [json]
+ * @param {string} [method]
  */
-async function api(path, login, json) {
+async function api(path, login, json, method = json ? "POST" : "GET") {
   const { ok, status, body } = await fetchJson(new URL(path, REDIRECT_URI), {
-    method: json ? "POST" : "GET",
+    method,
     headers: {
       ...(login && { Authorization: `Bearer ${login.accessToken}` }),
       ...(json && { "Content-Type": "application/json" }),
@@ -226,6 +239,7 @@ async function fetchJson(url, options) {
  * @param {boolean} ok
  */
 function parse(text, ok) {
+  if (!text) return {};
   if (/^\w+=/.test(text)) return Object.fromEntries(new URLSearchParams(text.trim()));
   try {
     return JSON.parse(text);
@@ -237,13 +251,22 @@ function parse(text, ok) {
 
 // The page. What comes from outside is only ever inserted as text.
 
-const SECTIONS = ["sign-in", "account", "welcome", "token", "link", "another", "still-signed-in"];
+const SECTIONS = ["sign-in", "tab-only", "account", "welcome", "token", "browsers", "link", "another", "still-signed-in"];
 const TAGS_IN_VIEW = 12;
 /** Refusals that linking an account can cure. */
 const LINKABLE = ["account_link_required", "unknown_user", "email_required", "email_not_verified"];
 
+// The first match names it, as user agents also name those they descend from.
+const BROWSERS = { Edge: /Edg(A|iOS)?\//, Opera: /OPR\//, Firefox: /Firefox|FxiOS/, Chrome: /Chrom(e|ium)|CriOS/, Safari: /Safari/ };
+const SYSTEMS = { iPhone: /iPhone/, iPad: /iPad/, Android: /Android/, ChromeOS: /CrOS/, Windows: /Windows/, macOS: /Mac OS X/, Linux: /Linux/ };
+
 /** @type {Issuer[]} */
 let offered = [];
+let hasWebLogin = false;
+/** @type {Partial<Person> | null} Whose cookie this browser has. Empty if they are refused. */
+let cookieOwner = null;
+/** @type {Issuer | undefined} That of the person shown last. */
+let provider;
 /** @type {Login | null} The only place where tokens are kept. */
 let current = null;
 
@@ -274,15 +297,41 @@ function tags(texts) {
 
 /** @param {...string} sections */
 function show(...sections) {
+  // Linking takes a token, which the web login does not give.
+  const needsToken = sections.includes("sign-in") || (sections.includes("link") && !current);
+  if (hasWebLogin && needsToken && offered.some((issuer) => issuer.web_client_id)) sections.push("tab-only");
   for (const id of SECTIONS) element(id).hidden = !sections.includes(id);
-  element("sign-out").hidden = !current;
+  element("link").hidden ||= !current;
+  element("sign-out").hidden = !current && !cookieOwner;
+  element("token-note").hidden = hasWebLogin && !current;
 }
 
-function forgetLogin() {
+function forgetToken() {
   current = null;
   element("by-hand").hidden = true;
   input("token-text").value = input("proof").value = "";
   show("sign-in");
+}
+
+/** Who the web login says we are, if anybody. It notes that in `cookieOwner`. */
+async function askCookieOwner() {
+  cookieOwner = null;
+  if (!hasWebLogin) return null;
+  try {
+    /** @type {Person} */
+    const person = await api("whoami?provision=false");
+    return (cookieOwner = person);
+  } catch (error) {
+    if (error instanceof Refusal && error.status === 401) return null;
+    cookieOwner = {};
+    throw error;
+  }
+}
+
+async function showCookieOwner() {
+  const person = await askCookieOwner();
+  if (person) await showPerson(person);
+  else show("sign-in");
 }
 
 /**
@@ -297,6 +346,10 @@ async function explaining(title, action) {
     await action();
   } catch (error) {
     const refusal = error instanceof Refusal ? error : null;
+    if (refusal?.status === 401 && !current) {
+      cookieOwner = null;
+      show("sign-in");
+    }
     if (refusal?.status === 401) element("sign-in").hidden = false;
     if (refusal && LINKABLE.includes(refusal.code)) show("link");
     element("problem-title").textContent = title;
@@ -326,17 +379,77 @@ function onPress(button, title, action) {
 }
 
 /** @param {Issuer} issuer */
-function signInButton(issuer) {
+function startWebLogin(issuer) {
+  leaveFor(new URL("login", REDIRECT_URI), { issuer: issuer.name, next: location.pathname });
+}
+
+/**
+ * @param {Issuer} issuer
+ * @param {boolean} tabOnly Whether it is the lesser choice, beside the web login.
+ */
+function signInButton(issuer, tabOnly) {
   const away = !issuer.authorization_endpoint;
-  const button = make("button", `Sign in with ${issuer.name}${away ? " (unavailable)" : ""}`);
-  button.className = away ? "" : "primary";
+  const label = tabOnly ? `Use ${issuer.name} in this tab only` : `Sign in with ${issuer.name}`;
+  const button = make("button", label, away ? " (unavailable)" : "");
+  button.className = away || tabOnly ? "" : "primary";
   button.toggleAttribute("disabled", away);
-  onPress(button, "Signing in failed", () => startLogin(issuer));
+  onPress(button, "Signing in failed", () => (hasWebLogin && !tabOnly ? startWebLogin : startLogin)(issuer));
   return button;
 }
 
 /** @param {Date} date */
 const readable = (date) => date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+/** @param {string} issuer */
+const nameOf = (issuer) => offered.find((known) => known.issuer === issuer)?.name ?? issuer;
+
+/** @param {string} userAgent */
+function browserName(userAgent) {
+  const [browser, system] = [BROWSERS, SYSTEMS].map(
+    (names) => Object.entries(names).find(([, pattern]) => pattern.test(userAgent))?.[0],
+  );
+  const name = browser ?? (userAgent.split(/[/ ]/)[0].slice(0, 40) || "Unknown browser");
+  return system ? `${name} on ${system}` : name;
+}
+
+/**
+ * @param {WebLogin} login
+ * @param {Login | null} credential
+ */
+function browserRow(login, credential) {
+  const name = browserName(login.user_agent ?? "");
+  const [since, used] = [login.created_at, login.last_used_at].map((time) => readable(new Date(time * 1000)));
+  const hints = [`Signed in with ${nameOf(login.issuer)} on ${since}`, `Last used ${used}`].map((text) =>
+    Object.assign(make("span", text), { className: "hint" }),
+  );
+  const about = make("div", `${name} `, login.current ? tag("this browser") : "", ...hints);
+  about.title = login.user_agent ?? "";
+  const button = make("button", "End");
+  button.setAttribute("aria-label", `End the login of ${name}`);
+  onPress(button, "The login was not ended", async () => {
+    if (login.current) return signOut();
+    await api(`logins/${encodeURIComponent(login.id)}`, credential, undefined, "DELETE").catch(unlessGone);
+    await showBrowsers(credential);
+    element("notice").textContent = `Ended the login of ${name}.`;
+  });
+  return make("li", about, button);
+}
+
+/** @param {Login | null} credential */
+async function showBrowsers(credential) {
+  /** @type {{logins: WebLogin[]}} */
+  const { logins } = await api("logins", credential);
+  logins.sort((a, b) => Number(b.current) - Number(a.current) || b.last_used_at - a.last_used_at);
+  element("logins").replaceChildren(...logins.map((login) => browserRow(login, credential)));
+  element("browsers").hidden = !logins.length;
+}
+
+/**
+ * Another tab, or an operator, may have been quicker to remove something.
+ * @param {unknown} error
+ */
+function unlessGone(error) {
+  if (!(error instanceof Refusal && error.code === "not_found")) throw error;
+}
 
 /**
  * @param {Identity} identity
@@ -344,7 +457,7 @@ const readable = (date) => date.toLocaleString([], { dateStyle: "medium", timeSt
  */
 function identityRow(identity, person) {
   const { issuer, subject, linked_by, linked_at, removable } = identity;
-  const name = offered.find((known) => known.issuer === issuer)?.name ?? issuer;
+  const name = nameOf(issuer);
   const inUse = issuer === person.issuer && subject === person.subject;
   const how = linked_by === "self-service" ? "Self-service link, made with a token of this account" : "Linked by this site";
   const when = linked_at ? ` on ${readable(new Date(linked_at * 1000))}` : "";
@@ -363,18 +476,16 @@ function removeButton({ issuer, subject }, name) {
   button.setAttribute("aria-label", `Remove ${subject} at ${name}`);
   onPress(button, "The identity was not removed", async () => {
     if (!confirm(`Remove ${subject} at ${name}? It will lose access to this account.`)) return;
-    await api("unlink", current, { issuer, subject }).catch((error) => {
-      // Another tab, or an operator, was quicker.
-      if (!(error instanceof Refusal && error.code === "not_found")) throw error;
-    });
-    showPerson(await api("whoami?provision=false", current));
+    await api("unlink", current, { issuer, subject }).catch(unlessGone);
+    await showPerson(await api("whoami?provision=false", current));
     element("notice").textContent = `Removed ${subject} at ${name}.`;
   });
   return button;
 }
 
 /** @param {Person} person */
-function showPerson(person) {
+async function showPerson(person) {
+  provider = offered.find((known) => known.issuer === person.issuer);
   if (person.pending) {
     element("welcome-title").textContent = person.name ? `Welcome, ${person.name}` : "Welcome";
     element("welcome-email").textContent = person.email ?? person.subject;
@@ -397,7 +508,12 @@ function showPerson(person) {
   show("account", "token", "another");
   element("account").focus({ preventScroll: true });
   if (current && person.expires_at) current.endsAt ??= person.expires_at * 1000;
+  element("copy").hidden = !current;
+  element("get-token").hidden = Boolean(current) || !provider?.web_client_id;
+  element("no-token").hidden = Boolean(current || provider?.web_client_id);
   showLifetime();
+  // Only the cookie tells which browser this is, but the token may be another account's.
+  if (hasWebLogin) await showBrowsers(cookieOwner?.user_id === person.user_id ? null : current);
 }
 
 function showLifetime() {
@@ -410,20 +526,36 @@ function showLifetime() {
   element("expiry").textContent = readable(end);
   element("remaining").textContent = minutes < 120 ? `in ${minutes} min` : `in ${Math.round(minutes / 60)} h`;
   if (minutes <= 0) {
-    forgetLogin();
-    element("notice").textContent = "Your token has ended. Sign in again for a new one.";
+    forgetToken();
+    explaining("Your account cannot be shown", async () => {
+      await showCookieOwner();
+      element("notice").textContent = `Your token has ended.${cookieOwner ? "" : " Sign in again for a new one."}`;
+    });
   }
 }
 
+async function signOut() {
+  if (cookieOwner) await api("logout", null, undefined, "POST");
+  const login = current;
+  cookieOwner = null;
+  forgetToken();
+  if (login && endLogin(login)) return;
+  provider = login?.issuer ?? provider;
+  element("provider").textContent = provider?.name ?? "your identity provider";
+  element("provider-sign-out").hidden = !provider?.end_session_endpoint;
+  show("still-signed-in", "sign-in");
+  element("still-signed-in").focus();
+}
+
 onPress(element("create"), "No account was created", async () => {
-  showPerson(await api("whoami", current));
+  await showPerson(await api("whoami", current));
   element("notice").textContent = "Your account is ready.";
 });
 
 onPress(element("link-submit"), "The account was not linked", async () => {
   const { email } = await api("link", current, { account_token: input("proof").value.trim() });
   input("proof").value = "";
-  showPerson(await api("whoami", current));
+  await showPerson(await api("whoami", current));
   element("notice").textContent = `Linked to the account of ${email}.`;
 });
 
@@ -440,32 +572,39 @@ onPress(element("copy"), "The token was not copied", async () => {
   }
 });
 
-onPress(element("sign-out"), "Signing out failed", () => {
-  const login = current;
-  forgetLogin();
-  if (!login || endLogin(login)) return;
-  element("provider").textContent = login.issuer.name;
-  show("still-signed-in", "sign-in");
-  element("still-signed-in").focus();
+onPress(element("get-token"), "You got no token", () => provider && startLogin(provider));
+onPress(element("sign-out"), "Signing out failed", signOut);
+onPress(element("provider-sign-out"), "Signing out failed", () => {
+  if (provider) endLogin({ issuer: provider });
 });
 
 async function start() {
   await explaining("Signing in failed", async () => {
     const returned = takeReturn();
-    /** @type {{issuers: Issuer[]}} */
-    const { issuers } = await api("issuers");
-    offered = issuers.filter((issuer) => issuer.web_client_id);
+    /** @type {{issuers: Issuer[], web_login: boolean}} */
+    const { issuers, web_login } = await api("issuers");
+    const withToken = issuers.filter((issuer) => issuer.web_client_id);
+    hasWebLogin = web_login;
+    offered = hasWebLogin ? issuers : withToken;
     if (!offered.length) throw new Error("This server offers no sign-in from a browser.");
-    element("issuers").replaceChildren(...offered.map(signInButton));
-    if (returned) current = await finishLogin(returned, offered);
+    element("issuers").replaceChildren(...offered.map((issuer) => signInButton(issuer, false)));
+    element("tab-issuers").replaceChildren(...withToken.map((issuer) => signInButton(issuer, true)));
+    element("home").hidden = element("another-how").hidden = !hasWebLogin;
+    if (returned) current = await finishLogin(returned, withToken);
   });
-  element("sign-in").hidden = Boolean(current) || !offered.length;
-  element("sign-out").hidden = !current;
-  if (!current) return;
-  // Make no account yet: a newcomer may have an old one under another email.
+  if (!offered.length) return;
+  if (!element("problem").hidden) {
+    // Whatever else goes wrong, the first failure is the one to explain.
+    await showCookieOwner().catch(() => show("sign-in"));
+    return;
+  }
   await explaining("You signed in, but REANA did not let you in", async () => {
-    showPerson(await api("whoami?provision=false", current));
+    if (!current) return showCookieOwner();
+    await askCookieOwner().catch(() => null);
+    // Make no account yet: a newcomer may have an old one under another email.
+    await showPerson(await api("whoami?provision=false", current));
   });
+  element("sign-out").hidden = !current && !cookieOwner;
 }
 
 setInterval(showLifetime, 1000);
