@@ -8,7 +8,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import expect
 
+from browser import Tab, chromium
 from devkit import tools
 from devkit.process import listening, wait_until
 from devkit.service import environment
@@ -85,6 +87,20 @@ def test_demo_shows_an_allow_a_refusal_and_curl_lines_that_work(demo):
     assert '"target": "/api/ping"' in forged
     assert "forged" not in forged
     assert 'verdict="allow"' in metrics
+
+
+@pytest.mark.parametrize("demo", ["demo"], indirect=True)
+def test_demo_signs_a_browser_in(demo):
+    with chromium() as browser:
+        page = Tab(browser).page
+        page.goto(re.search(r"(\S+) +a stand-in", demo.output)[1])
+        page.get_by_role("button", name="Single Sign-On").click()
+        for text in "x-reana-user-email: researcher@example.org", "Your account":
+            expect(page.get_by_text(text)).to_be_visible(timeout=30_000)
+        page.get_by_role("link", name="Your account").click()
+        expect(page.get_by_text("this browser", exact=True)).to_be_visible(
+            timeout=30_000
+        )
 
 
 @pytest.mark.parametrize("demo", ["demo-federation"], indirect=True)
