@@ -7,9 +7,14 @@ use crate::model::Request;
 /// sender chose to send the cookie.
 pub fn check(request: &Request<'_>, trusted_origins: &[String]) -> Result<(), Refusal> {
     let reads = request.is("GET") || request.is("OPTIONS");
-    if reads && request.values("upgrade").next().is_none() {
+    if reads && !request.is_upgrade() {
         return Ok(());
     }
+    check_origin(request, trusted_origins)
+}
+
+/// The same for a request of any kind.
+pub fn check_origin(request: &Request<'_>, trusted_origins: &[String]) -> Result<(), Refusal> {
     let text = |name| request.values(name).next().map(String::from_utf8_lossy);
     let origin = text("origin");
     let trusted = trusted_origins.iter().any(|trusted| origin.as_deref() == Some(trusted));

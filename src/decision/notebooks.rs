@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 
+use super::cross_site;
 use super::permit::{Forward, Upstream};
 use super::routes::any_reading;
 use super::{Caller, Code, Context, Permit, Refusal, Rule, Settings, explain, query, within_limit};
@@ -76,17 +77,22 @@ pub async fn authorize(
     if caller.auth == Auth::Peer {
         return Err(Code::PeerNotAllowed.because("No peer reaches a notebook. Log in here."));
     }
+    refuse_embedding(request, settings)?;
     let password = check_owner(cx, request, rule, caller).await?;
-    let target = clean_target(request, &password);
-    // Traefik cannot rewrite a query, and the address bar is no place for a token anyway.
+    // Traefik cannot rewrite a query, and a page would name its address to all that it loads.
     if let (Some(web_login), Some(_)) = (&settings.web_login, &cx.facts.login)
-        && target != request.target
         && request.is("GET")
-        && request.header("upgrade").is_none()
+        && !request.is_upgrade()
     {
-        let target = utf8_percent_encode(&target, CONTROLS);
-        return Err(Code::CleanUrl.to(format!("{}{target}", web_login.origin)));
+        let needed =
+            if let Password::Supplied(_) = password { &Password::Withheld } else { &password };
+        let target = clean_target(request, needed);
+        if target != request.target {
+            let target = utf8_percent_encode(&target, CONTROLS);
+            return Err(Code::CleanUrl.to(format!("{}{target}", web_login.origin)));
+        }
     }
+    let target = clean_target(request, &password);
     let mut permit = Permit::new(
         "authenticated",
         request,
@@ -109,6 +115,17 @@ pub async fn authorize(
     Ok(permit)
 }
 
+/// Jupyter keeps other sites from loading a user's files as scripts, but not once it is given its
+/// password. A sibling domain's requests carry our cookie.
+fn refuse_embedding(request: &Request<'_>, settings: &Settings) -> Result<(), Refusal> {
+    let is_embedded = request.header("sec-fetch-mode").is_some_and(|mode| mode != "navigate");
+    if !is_embedded || request.values("cookie").next().is_none() {
+        return Ok(());
+    }
+    let trusted = settings.cookie.as_ref().map(|cookie| &cookie.trusted_origins[..]);
+    cross_site::check_origin(request, trusted.unwrap_or_default())
+}
+
 async fn check_owner(
     cx: &Context<'_>,
     request: &Request<'_>,
@@ -128,7 +145,7 @@ async fn check_owner(
         if !is_owner {
             return Err(not_owner());
         }
-        if any_reading(request, |path| !is_surely_notebook(path, id))? {
+        if request.past_notebooks || any_reading(request, |path| !is_surely_notebook(path, id))? {
             continue;
         }
         if !supplies_passwords(cx) {

@@ -38,12 +38,20 @@ pub fn deferred(request: &Request<'_>, credential: Deferred<'_>, settings: &Sett
 /// Takes out the identity headers, and leaves the credentials for REANA's server to judge.
 /// They still go nowhere else, as far as the proxy can see to that without a refusal.
 pub fn shadow(request: &Request<'_>, settings: &Settings) -> Permit {
-    unjudged("shadow", request, Forward::Everything, settings)
+    let elsewhere = any_reading(request, |path| !is_surely_server(path))
+        .unwrap_or_else(|_| !is_surely_api(request.path().as_bytes()));
+    let (forward, upstream) = if elsewhere {
+        (Forward::Nothing, Upstream::Other)
+    } else {
+        (Forward::Everything, Upstream::Server)
+    };
+    Permit::new("shadow", request, None, forward, upstream, settings).query_may_stay(true)
 }
 
-/// The same, for a request that the next hop will ask about.
+/// Takes out the identity headers alone. The next hop will ask about the request, unless it is
+/// for another site on the same proxy, whose credentials are not ours to remove.
 pub fn undecided(request: &Request<'_>, settings: &Settings) -> Permit {
-    unjudged("undecided", request, Forward::Undecided, settings)
+    Permit::new("undecided", request, None, Forward::Undecided, Upstream::Server, settings)
 }
 
 /// Tells the proxy to take the REANA token out of the response, which it has to be able to read.
@@ -52,19 +60,6 @@ pub fn hide_token(permit: &mut Permit, request: &Request<'_>) {
         permit.set.push((HIDE_TOKEN_HEADER, "1".into()));
         permit.remove.push("accept-encoding".into());
     }
-}
-
-fn unjudged(
-    reason: &'static str,
-    request: &Request<'_>,
-    all: Forward<'_>,
-    settings: &Settings,
-) -> Permit {
-    let elsewhere = any_reading(request, |path| !is_surely_server(path))
-        .unwrap_or_else(|_| !is_surely_api(request.path().as_bytes()));
-    let (forward, upstream) =
-        if elsewhere { (Forward::Nothing, Upstream::Other) } else { (all, Upstream::Server) };
-    Permit::new(reason, request, None, forward, upstream, settings).query_may_stay(true)
 }
 
 pub async fn authenticated(

@@ -16,6 +16,8 @@ pub struct Request<'a> {
     pub client: &'a str,
     /// The peer that the proxy's route leads to.
     pub peer: Option<&'a str>,
+    /// A proxy in front leads to notebooks by itself, so this one leads to none.
+    pub past_notebooks: bool,
     /// How long the proxy will wait, if it said so.
     pub timeout: Option<Duration>,
     /// The proxy's own span, if it is not in the headers.
@@ -37,6 +39,11 @@ impl<'a> Request<'a> {
     pub fn is(&self, method: &str) -> bool {
         self.method.eq_ignore_ascii_case(method)
             || method == "GET" && self.method.eq_ignore_ascii_case("HEAD")
+    }
+
+    /// Traefik and nginx keep `Upgrade` out of what they tell us, but not a WebSocket's headers.
+    pub fn is_upgrade(&self) -> bool {
+        ["upgrade", "sec-websocket-version"].iter().any(|name| self.values(name).next().is_some())
     }
 
     pub fn is_preflight(&self) -> bool {

@@ -38,7 +38,8 @@ impl Authorization for Checker {
         call: tonic::Request<CheckRequest>,
     ) -> Result<tonic::Response<CheckResponse>, tonic::Status> {
         let (engine, began) = (self.0.engine(), Instant::now());
-        let request = describe(&call);
+        let past_notebooks = self.0.settings().forward_auth.is_some_and(|it| it.only_notebooks);
+        let request = describe(&call).map(|request| Request { past_notebooks, ..request });
         let decision = match &request {
             Some(request) => engine.decide(request, Mode::Live).await,
             None => Decision::refused(
