@@ -1,5 +1,6 @@
 """Real Traefik on the shipped configuration."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from devkit.process import LOOPBACK, Process, free_port, listening, local_get
 
 CONFIG = tools.ROOT / "deploy" / "traefik"
 _NO_ROUTER = "404 page not found\n"
+_WORKFLOW = re.compile(r"/[0-9a-f-]{36}")
 
 
 class Traefik(Ingress):
@@ -97,7 +99,7 @@ class ClusterTraefik(Proxy):
         middlewares, routers, services = {guard: manifest["spec"]}, {}, {}
         for number, (prefix, port) in enumerate(self._ingresses.items()):
             name = f"ingress-{number}"
-            chain = [guard] if self._annotated and prefix != "/" else []
+            chain = [guard] if self._annotated and _WORKFLOW.match(prefix) else []
             if prefix.endswith("/dashboard"):
                 middlewares[name] = {"stripPrefix": {"prefixes": [prefix]}}
                 chain.append(name)
