@@ -105,8 +105,14 @@ def other():
 
 
 @pytest.fixture(scope="module")
-def two_providers(keycloak, other, tmp_path_factory):
-    """A confidential client at Keycloak, a public one elsewhere, and no old tokens."""
+def third():
+    with Issuer(["ES256"]) as issuer:
+        yield issuer
+
+
+@pytest.fixture(scope="module")
+def providers(keycloak, other, third, tmp_path_factory):
+    """A confidential client at Keycloak, public ones elsewhere, and no old tokens."""
     port, secret = free_port(), secrets.token_urlsafe()
     client = keycloak.add_web_client(
         f"http://{LOOPBACK}:{port}", TOKEN_SECONDS, publicClient=False, secret=secret
@@ -119,6 +125,7 @@ def two_providers(keycloak, other, tmp_path_factory):
             web_client_secret=secret,
         ),
         trusting(other, name="other", cli_client_id="reana-cli"),
+        trusting(third, name="third", cli_client_id="reana-cli"),
     ]
     with web_site(tmp_path_factory.mktemp("ui"), port, {"issuers": entries}) as stack:
         yield stack
@@ -266,16 +273,27 @@ def test_refused_user_is_told_why_and_can_sign_in_as_another(visit, site, keyclo
     visitor.sign_up(keycloak.add_user())
 
 
-def test_confidential_client_is_chosen_and_renews(visit, two_providers, keycloak):
-    visitor, user = visit(two_providers), keycloak.add_user()
+def test_refused_user_tries_again_once_access_is_granted(visit, site, keycloak):
+    visitor, user = visit(site), keycloak.add_user(groups=[])
+    visitor.sign_in(user)
+    expect(visitor.page.get_by_role("alert")).to_be_visible()
+    group = keycloak.admin("GET", "/group-by-path/reana-users")
+    keycloak.admin("PUT", f"/users/{user.id}/groups/{group['id']}")
+    visitor.link("Try again").click()
+    visitor.button("Create my account").click()
+    visitor.expect_signed_in(user.email)
+
+
+def test_confidential_client_is_chosen_and_renews(visit, providers, keycloak):
+    visitor, user = visit(providers), keycloak.add_user()
     visitor.page.goto(DETAILS)
     visitor.sign_on.click()
-    expect(visitor.link("Sign in with")).to_have_count(2)
+    expect(visitor.link("Sign in with")).to_have_count(3)
     visitor.link("Sign in with keycloak").click()
     visitor.give_password(user)
     visitor.expect_signed_in(user.email)
-    assert visitor.page.url == two_providers.envoy.url + DETAILS
-    expect_renewals(visitor, two_providers, 1)
+    assert visitor.page.url == providers.envoy.url + DETAILS
+    expect_renewals(visitor, providers, 1)
 
     visitor.link("Your account").click()
     expect(visitor.page.get_by_text("gives this page no token")).to_be_visible()
@@ -283,9 +301,9 @@ def test_confidential_client_is_chosen_and_renews(visit, two_providers, keycloak
 
 
 def test_sign_in_that_the_provider_denies_can_be_tried_again(
-    visit, two_providers, other, subject
+    visit, providers, other, subject
 ):
-    visitor, other.grants.user = visit(two_providers), None
+    visitor, other.grants.user = visit(providers), None
     visitor.page.goto(DETAILS)
     visitor.sign_on.click()
     visitor.link("Sign in with other").click()
@@ -320,9 +338,9 @@ def test_account_page_lists_browsers_and_ends_them(visit, site, keycloak):
 
 
 def test_account_page_gives_a_token_that_links_a_second_identity(
-    visit, two_providers, other, subject
+    visit, providers, other, third, subject
 ):
-    first, other.grants.user = visit(two_providers), {"sub": subject}
+    first, other.grants.user = visit(providers), {"sub": subject}
     first.page.goto("/api/authz/")
     first.button("Sign in with other").click()
     first.button("Get a token").click()
@@ -331,9 +349,9 @@ def test_account_page_gives_a_token_that_links_a_second_identity(
     expect(first.browsers).to_contain_text(["this browser"])
     token = first.clipboard()
 
-    second, other.grants.user = visit(two_providers), {"sub": f"{subject}-2"}
+    second, third.grants.user = visit(providers), {"sub": f"{subject}-2"}
     second.page.goto("/api/authz/")
-    second.button("Use other in this tab only").click()
+    second.button("Use third in this tab only").click()
     second.give_proof(token)
     expect(second.page.locator("#account")).to_contain_text(email_of(subject))
     assert second.login_cookies() == []

@@ -25,7 +25,8 @@ pub fn choice(logins: &Logins, next: &str) -> Response {
     }));
     let body = format!(
         r#"<section><h2>Where do you have your account?</h2><div id="issuers">{links}</div>
-<p class="hint">If you have used this REANA with another of these, <a href="/api/authz/">link the two</a> first.</p></section>"#
+<p class="hint">Choose the one that you used here before. To add another to that account, link it on
+<a href="/api/authz/">the account page</a> first, or it may get an account of its own.</p></section>"#
     );
     page(200, &body)
 }
@@ -37,7 +38,7 @@ REANA before, link your old account below to keep your workflows. Two accounts c
         escape(email),
         create_form(ticket),
         link_section(ticket, true),
-        sign_out_form(ticket),
+        leave_section(ticket, ""),
     );
     page(200, &body)
 }
@@ -62,7 +63,8 @@ pub fn refused(
     if is_newcomer {
         body += &format!("<section><h2>No old account?</h2>{}</section>", create_form(ticket));
     }
-    page(refusal.code.status(), &(body + &sign_out_form(ticket)))
+    let again = r#"<a class="button" href="/api/authz/login">Try again</a>"#;
+    page(refusal.code.status(), &(body + &leave_section(ticket, again)))
 }
 
 pub fn failure(refusal: &Refusal, request: &Request<'_>, logins: &Logins, next: &str) -> Response {
@@ -105,8 +107,12 @@ fn create_form(ticket: &str) -> String {
     form(ticket, "create", r#"<button class="primary">Create my account</button>"#)
 }
 
-fn sign_out_form(ticket: &str) -> String {
-    form(ticket, "sign-out", "<button>Sign out</button>")
+fn leave_section(ticket: &str, other_button: &str) -> String {
+    format!(
+        r#"<div class="row">{other_button}{}</div>
+<p class="hint">Your identity provider remembers you. Sign out to come as somebody else, or if this computer is shared.</p>"#,
+        form(ticket, "sign-out", "<button>Sign out</button>")
+    )
 }
 
 fn form(ticket: &str, action: &str, fields: &str) -> String {
