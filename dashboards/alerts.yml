@@ -23,12 +23,12 @@ groups:
           summary: Over 5% of requests cannot be decided.
           runbook: The dashboard's reasons say whether it is an issuer, the database or load; `reana-authz check` tries the first two, and more replicas cure the third.
 
-      # Requests with no credential, or an expired one, are everyday traffic.
+      # Requests with no credential, or an expired one, and redirects are everyday traffic.
       - alert: ReanaAuthzManyRefusals
         expr: |
-          sum by (namespace, job) (rate(reana_authz_decisions_total{verdict!="allow", auth!="none", reason!~"token_expired|issuer_unavailable|store_unavailable|overloaded"}[10m])) > 0.1
+          sum by (namespace, job) (rate(reana_authz_decisions_total{verdict!="allow", auth!="none", reason!~"token_expired|sign_in|sign_out|clean_url|issuer_unavailable|store_unavailable|overloaded"}[10m])) > 0.1
             and
-          sum by (namespace, job) (rate(reana_authz_decisions_total{verdict!="allow", auth!="none", reason!~"token_expired|issuer_unavailable|store_unavailable|overloaded"}[10m]))
+          sum by (namespace, job) (rate(reana_authz_decisions_total{verdict!="allow", auth!="none", reason!~"token_expired|sign_in|sign_out|clean_url|issuer_unavailable|store_unavailable|overloaded"}[10m]))
             / sum by (namespace, job) (rate(reana_authz_decisions_total{auth!="none"}[10m])) > 0.5
         for: 15m
         labels:
@@ -76,6 +76,32 @@ groups:
         annotations:
           summary: Over 25% of {{ $labels.endpoint }} calls to {{ $labels.issuer }} fail.
           runbook: Search the service's log for "issuer call failed"; for introspection, check the client's secret.
+
+      # Sign-ins are rare, and a tab that was left open ends in an error too.
+      - alert: ReanaAuthzSignInsFailing
+        expr: |
+          sum by (namespace, job) (increase(reana_authz_web_sign_ins_total{result="error"}[30m])) > 5
+            and
+          sum by (namespace, job) (rate(reana_authz_web_sign_ins_total{result="error"}[30m]))
+            / sum by (namespace, job) (rate(reana_authz_web_sign_ins_total[30m])) > 0.5
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Most sign-ins to the web interface fail.
+          runbook: Sign in yourself and read the error page; check the web client's secret, and that `web_login.url` is the address that users open.
+
+      # A refused renewal is how a provider's session ends, and no fault.
+      - alert: ReanaAuthzRenewalsFailing
+        expr: |
+          sum by (namespace, job) (rate(reana_authz_web_renewals_total{result="error"}[10m]))
+            / sum by (namespace, job) (rate(reana_authz_web_renewals_total[10m])) > 0.25
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Over 25% of the web logins' renewals fail.
+          runbook: Search the service's log for the provider's answer, and check the web client's secret; the logins are kept, and get 503 meanwhile.
 
       - alert: ReanaAuthzDatabaseDown
         expr: min by (namespace, job) (reana_authz_store_up) == 0

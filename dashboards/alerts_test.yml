@@ -404,6 +404,74 @@ tests:
         eval_time: 25h
         exp_alerts: []
 
+  - name: ReanaAuthzSignInsFailing fires when two of three fail
+    interval: 1m
+    input_series:
+      - series: reana_authz_web_sign_ins_total{result="error"}
+        values: 0+2x50
+      - series: reana_authz_web_sign_ins_total{result="ok"}
+        values: 0+1x50
+    alert_rule_test:
+      - alertname: ReanaAuthzSignInsFailing
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Most sign-ins to the web interface fail.
+              runbook: Sign in yourself and read the error page; check the web client's secret, and that `web_login.url` is the address that users open.
+
+  - name: ReanaAuthzSignInsFailing is silent when a few stale tabs are all there is
+    interval: 1m
+    input_series:
+      - series: reana_authz_web_sign_ins_total{result="error"}
+        values: 0x20 3x30
+    alert_rule_test:
+      - alertname: ReanaAuthzSignInsFailing
+        eval_time: 45m
+        exp_alerts: []
+
+  - name: ReanaAuthzSignInsFailing is silent when most succeed
+    interval: 1m
+    input_series:
+      - series: reana_authz_web_sign_ins_total{result="error"}
+        values: 0+1x50
+      - series: reana_authz_web_sign_ins_total{result="ok"}
+        values: 0+5x50
+    alert_rule_test:
+      - alertname: ReanaAuthzSignInsFailing
+        eval_time: 45m
+        exp_alerts: []
+
+  - name: ReanaAuthzRenewalsFailing fires when half fail
+    interval: 1m
+    input_series:
+      - series: reana_authz_web_renewals_total{result="error"}
+        values: 0+5x50
+      - series: reana_authz_web_renewals_total{result="ok"}
+        values: 0+5x50
+    alert_rule_test:
+      - alertname: ReanaAuthzRenewalsFailing
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over 25% of the web logins' renewals fail.
+              runbook: Search the service's log for the provider's answer, and check the web client's secret; the logins are kept, and get 503 meanwhile.
+
+  - name: ReanaAuthzRenewalsFailing is silent when the provider only ends sessions
+    interval: 1m
+    input_series:
+      - series: reana_authz_web_renewals_total{result="error"}
+        values: 0+1x50
+      - series: reana_authz_web_renewals_total{result="refused"}
+        values: 0+9x50
+      - series: reana_authz_web_renewals_total{result="ok"}
+        values: 0+5x50
+    alert_rule_test:
+      - alertname: ReanaAuthzRenewalsFailing
+        eval_time: 45m
+        exp_alerts: []
+
   - name: ReanaAuthzLogLinesDropped fires when audit lines were just lost
     interval: 1m
     input_series:

@@ -19,6 +19,7 @@ from devkit.prometheus import ALERTS, DASHBOARDS, JOB, Prometheus, promtool
 from federation import ALLOWED, INVALID, Member, Researcher
 from reana_server import KEY
 from support import PROTECTED, PUBLIC, trusting
+from web_login import ScriptedBrowser, web_login
 
 ALERT_TESTS = DASHBOARDS / "alerts_test.yml"
 DASHBOARD = json.loads((DASHBOARDS / "reana-authz.json").read_text())
@@ -50,7 +51,9 @@ class Traffic:
         self._config = here.config(peer.as_peer()) | {
             "store": {"url": store.url},
             "legacy": {"tokens": "accept", "gitlab": "accept"},
+            "web_login": web_login(here.port),
         }
+        self._config["issuers"][0]["cli_client_id"] = "reana-cli"
         self._config["issuers"].append(trusting(self._away, name="away"))
         here.start(self._config, peer.gateway(), env=KEY)
         peer.start(peer.config(here.as_peer()), here.gateway())
@@ -76,6 +79,20 @@ class Traffic:
         assert stack.get(token=here.token("lost", aud="other")).refusal == INVALID
         assert stack.get(token=self._away.token()).status == 503
 
+    def browse(self):
+        """A web login that is renewed, and then ended."""
+        provider, browser = self._here.provider, ScriptedBrowser(self._here.port)
+        before = self.service.metric("web_renewals_total", result="ok")
+        provider.grants.lifetime = 2
+        browser.sign_in(provider, sub=self._travellers[0].subject, groups=["escape"])
+
+        def renewed():
+            assert browser.get().refusal == ALLOWED
+            return self.service.metric("web_renewals_total", result="ok") > before
+
+        wait_until(renewed, "a renewal")
+        assert browser.sign_out().status == 200
+
     def reload(self, result, **sections):
         before = self.service.metric("config_reloads_total", result=result)
         self.service.configure(self._config | sections)
@@ -90,6 +107,8 @@ def watched(postgres, tmp_path_factory):
     with contextlib.ExitStack() as parts:
         store = PostgresStore(postgres.database("0.9.5"))
         traffic = Traffic(store, directory, parts.enter_context)
+        # Before the first scrape, so that polling does not skew the headline figures.
+        traffic.browse()
         prometheus = parts.enter_context(Prometheus(directory, [traffic.service]))
 
         def send_and_scrape():
@@ -124,6 +143,7 @@ def test_the_dashboard_asks_its_questions_in_order():
         "Who is refused, and why?",
         "How fast?",
         "Are the issuers and the database well?",
+        "Do browsers stay signed in?",
         "How far is the migration?",
         "What do peers do?",
         "Configuration and logs",

@@ -5,6 +5,7 @@ import copy
 import json
 import re
 import time
+import uuid
 
 from devkit.directory import scim_user
 from devkit.issuer import email_of
@@ -14,6 +15,8 @@ from guide import Site
 YOU = "/api/you"
 WORKFLOWS = "/api/workflows"
 GROUP = "escape"
+BUTTON = f"/api/oauth/login/keycloak?next={YOU}"
+SAME_ORIGIN = {"Sec-Fetch-Site": "same-origin"}
 
 
 def outcome(reply):
@@ -128,25 +131,34 @@ class Migration:
     def check_web_login(self, cell):
         if cell == "REANA's new one":
             self.check_login_of_reana_0_95()
-        elif cell == "refused":
+        elif cell == "the service's":
+            self.check_login_of_the_service()
             assert self.with_session() == "missing_credentials"
             assert outcome(self.site.ask("POST", "/api/login")) == "sessions_disabled"
         else:
             assert (cell, self.with_session()) == ("works", self.veteran.email)
 
     @contextlib.contextmanager
-    def logged_in(self, subject):
-        """A browser after REANA 0.95's login, and the page that it landed on."""
+    def logged_in(self, subject, start=f"/api/login?next={YOU}"):
+        """A browser after a login, by default REANA 0.95's, and where it landed."""
         self.iam.grants.user = {"sub": subject}
         with self.site.front.browser() as browser:
-            yield browser, browser.get(f"{self.site.front.url}/api/login?next={YOU}")
+            yield browser, browser.get(self.site.front.url + start)
+
+    def check_login_of_the_service(self):
+        url, email = self.site.front.url, self.veteran.email
+        with self.logged_in(self.veteran.subject, BUTTON) as (browser, landing):
+            assert outcome(landing) == email
+            assert outcome(browser.post(url + WORKFLOWS, headers=SAME_ORIGIN)) == email
+            assert browser.post(f"{url}/api/logout", headers=SAME_ORIGIN).ok
+            assert outcome(browser.get(url + YOU)) == "missing_credentials"
 
     def check_login_of_reana_0_95(self):
         url, email = self.site.front.url, self.veteran.email
         with self.logged_in(self.veteran.subject) as (browser, landing):
             assert outcome(landing) == email
 
-            write = {"Sec-Fetch-Site": "same-origin"}
+            write = dict(SAME_ORIGIN)
             assert outcome(browser.post(url + WORKFLOWS, headers=write)) == 403
             write["X-REANA-CSRF"] = browser.cookies["reana_csrf"]
             assert outcome(browser.post(url + WORKFLOWS, headers=write)) == email
@@ -307,10 +319,57 @@ class Migration:
         self.draft(5).update(legacy)
         self.take(5)
 
-    def turn_invenio_off(self):
-        (sessions,) = self.guide.toml(6)
-        self.draft(6)["legacy"].update(sessions)
+    def sign_in_beside_invenio(self):
+        step, config = "Sign in beside Invenio", self.draft(6)
+        callback = self.guide.inline(step, self.site.front.url)
+        self.iam.registered["reana-cli"].redirect_uris.append(callback)
+        (web_login,) = self.guide.toml(step)
+        config |= web_login
+        self.site.reconfigure(config)
+        self.check_login_of_the_service()
+        self.check_row(5)
+
+    def turn_sessions_off(self):
+        (sessions,) = self.guide.toml("Sessions off")
+        self.configs[6]["legacy"] |= sessions
         self.take(6)
+
+    def guard_notebooks(self):
+        """Envoy leads the notebook's path to the echo that stands for the UI."""
+        site, workflow = self.site, uuid.uuid4()
+        site.database.sql(
+            "INSERT INTO __reana.workflow (id_, owner_id, created, updated)"
+            " VALUES (%s, %s, now(), now())",
+            workflow,
+            self.veteran.id,
+        )
+        notebook = f"/{workflow}/lab"
+        assert site.ask("GET", notebook).status_code == 200
+
+        (guard,) = self.guide.toml("Guard the notebooks")
+        self.configs[6] |= guard
+        site.reconfigure(self.configs[6])
+        stranger = bearer(self.iam.issue(site.newcomer(GROUP)))
+        assert outcome(site.ask("GET", notebook, headers=stranger)) == "not_owner"
+        self.iam.grants.user = {"sub": self.veteran.subject}
+        with site.front.browser() as browser:
+            url = site.front.url + notebook
+            landing = browser.get(url, headers={"Accept": "text/html"})
+        assert (landing.status_code, landing.url) == (200, url)
+        assert landing.history, "it leads through the sign-in"
+        site.database.sql("DELETE FROM __reana.workflow")
+
+    def hide_the_token(self):
+        def shown():
+            with self.logged_in(self.veteran.subject, BUTTON) as (_, landing):
+                return landing.json()["reana_token"]["value"]
+
+        assert shown() == self.veteran.token
+        (hide,) = self.guide.toml("Hide the token")
+        self.configs[6]["upstream"] |= hide
+        self.take(6)
+        assert shown() == self.guide.inline("Hide the token", r"\$\(")
+        assert self.warnings() == []
 
     def upgrade_reana(self):
         site = self.site
@@ -335,6 +394,7 @@ class Migration:
         site.reana.start(**settings)
         self.check_row(7)
         self.check_nobody_is_let_back_in()
+        self.check_login_of_the_service()
         cookie = {"reana_at": self.expired_token(self.blocked)}
         assert outcome(site.ask("GET", YOU, cookies=cookie)) == "user_blocked"
 
@@ -402,7 +462,10 @@ def test_guide_leads_to_reana_0_95_and_back(postgres, tmp_path, running):
     migration.let_newcomers_in()
     migration.announce_a_date()
     migration.turn_tokens_off()
-    migration.turn_invenio_off()
+    migration.sign_in_beside_invenio()
+    migration.turn_sessions_off()
+    migration.guard_notebooks()
+    migration.hide_the_token()
     migration.upgrade_reana()
     migration.restore_backup_of_stage_7()
     migration.restore_backup_of_stage_1()
