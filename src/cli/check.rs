@@ -8,6 +8,7 @@ use super::output::{causes, say};
 use crate::config::Config;
 use crate::decision::Rule;
 use crate::model::Request;
+use crate::server::Proxy;
 use crate::store::{Database, Store};
 use crate::token::{IssuerSettings, Provider};
 use crate::util::secret::Secret;
@@ -41,6 +42,13 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         say!(
             "warn  notebooks: with `upstream.hide_token`, the web interface's links to them work \
              only under `notebooks.access = \"owner\"`"
+        );
+    }
+    let is_nginx =
+        config.server.forward_auth.is_some_and(|settings| settings.proxy == Proxy::Nginx);
+    if config.decision.hide_token && is_nginx && config.decision.legacy.pass_sessions {
+        say!(
+            "warn  hide_token: nginx cannot hide the token from Invenio's sessions, which still pass"
         );
     }
     ensure!(failures == 0, "checks failed: {failures}");
