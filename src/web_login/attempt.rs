@@ -32,6 +32,8 @@ struct Attempt {
     seed: String,
     next: String,
     expires_at: i64,
+    /// Its code is spent, and it stays only to tie the [`Ticket`] to this browser.
+    has_ticket: bool,
 }
 
 /// The parameters with which the provider sends the browser back.
@@ -53,7 +55,8 @@ pub struct Ticket {
     pub(super) grant: Grant,
     pub(super) subject: Option<String>,
     pub(super) sid: Option<String>,
-    expires_at: i64,
+    /// Names its attempt.
+    state: String,
 }
 
 impl Attempt {
@@ -82,6 +85,7 @@ impl Logins {
             seed: random_text()?,
             next: local_path(next),
             expires_at: self.deadline(),
+            has_ticket: false,
         };
         let login = &issuer.config.login;
         // Keycloak renews without it, and its offline tokens would outlast a logout there.
@@ -110,7 +114,7 @@ impl Logins {
         Ok((url, self.set_attempts(attempts)?))
     }
 
-    /// Trades the code for tokens. Also returns the `Set-Cookie` that forgets the attempt.
+    /// Trades the code for tokens. Also returns the `Set-Cookie` by which the attempt is spent.
     pub async fn finish(
         &self,
         answer: Answer,
@@ -119,28 +123,47 @@ impl Logins {
         client: &str,
     ) -> (Result<Ticket, Error>, Option<String>) {
         let mut attempts = self.attempts(cookie);
-        let Some(at) = attempts.iter().position(|own| own.derive("state") == answer.state) else {
+        let is_answered = |own: &Attempt| !own.has_ticket && own.derive("state") == answer.state;
+        let Some(at) = attempts.iter().position(is_answered) else {
             let why = "This sign-in was not started in this browser, is over 15 minutes old, or has \
                        been used already.";
             return (Err(Error::Failed(why.into())), None);
         };
         let attempt = attempts.remove(at);
-        (self.redeem(attempt, answer, verifier, client).await, self.set_attempts(attempts).ok())
+        let ticket = self.redeem(&attempt, answer, verifier, client).await;
+        if ticket.is_ok() {
+            let (next, expires_at) = (String::new(), self.deadline());
+            attempts.insert(0, Attempt { next, expires_at, has_ticket: true, ..attempt });
+        }
+        (ticket, self.set_attempts(attempts).ok())
     }
 
     pub fn seal_ticket(&self, ticket: &Ticket) -> Result<String, Error> {
         Ok(self.settings.key.seal("ticket", ticket)?)
     }
 
-    pub fn open_ticket(&self, sealed: &str) -> Result<Ticket, Error> {
+    /// A page stays in the browser's history, so its ticket counts only beside the cookie.
+    pub fn open_ticket(&self, sealed: &str, cookie: Option<&[u8]>) -> Result<Ticket, Error> {
         let ticket = self.settings.key.open::<Ticket>("ticket", sealed.as_bytes());
-        let ticket = ticket.filter(|ticket| self.clock.now() < ticket.expires_at);
-        ticket.ok_or_else(|| Error::Failed("This page is over 15 minutes old.".into()))
+        let attempts = self.attempts(cookie);
+        let is_awaited = |ticket: &Ticket| {
+            attempts.iter().any(|own| own.has_ticket && own.derive("state") == ticket.state)
+        };
+        let why = "This page is from another browser, is over 15 minutes old, or has been used \
+                   already.";
+        ticket.filter(is_awaited).ok_or_else(|| Error::Failed(why.into()))
+    }
+
+    /// The `Set-Cookie` after which the browser cannot use the ticket again.
+    pub fn spend_ticket(&self, ticket: &Ticket, cookie: Option<&[u8]>) -> Option<String> {
+        let mut attempts = self.attempts(cookie);
+        attempts.retain(|own| own.derive("state") != ticket.state);
+        self.set_attempts(attempts).ok()
     }
 
     async fn redeem(
         &self,
-        attempt: Attempt,
+        attempt: &Attempt,
         answer: Answer,
         verifier: &Verifier,
         client: &str,
@@ -180,13 +203,13 @@ impl Logins {
             return Err(other_issuer());
         }
         Ok(Ticket {
-            issuer: attempt.issuer,
-            next: attempt.next,
+            issuer: attempt.issuer.clone(),
+            next: attempt.next.clone(),
             cookie: self.settings.key.seal("login", &random_text()?)?,
             grant: Grant::new(tokens, None, self.clock.now()),
             subject: session.subject,
             sid: session.sid,
-            expires_at: self.deadline(),
+            state: attempt.derive("state"),
         })
     }
 

@@ -22,6 +22,8 @@ const POLL: Duration = Duration::from_millis(100);
 const PAUSE: i64 = 2;
 /// The same after a call that was given up, which the provider may still be working on.
 const LONG_PAUSE: i64 = 10;
+/// What a wrong client secret is answered with. The second is Keycloak's word for it.
+const CLIENT_ERRORS: [&str; 2] = ["invalid_client", "unauthorized_client"];
 
 impl Logins {
     /// The login, with an access token that has time left. To be run to its end.
@@ -87,7 +89,7 @@ impl Logins {
         match timeout(CALL_TIMEOUT, grant::request(issuer, &form)).await {
             Ok(Ok(tokens)) => Ok(Grant::new(tokens, Some(token), self.clock.now())),
             // A wrong secret is the operator's to mend, and must not sign everybody out.
-            Ok(Err(error)) if error.is::<Denied>() && !Denied::is(&error, &["invalid_client"]) => {
+            Ok(Err(error)) if error.is::<Denied>() && !Denied::is(&error, &CLIENT_ERRORS) => {
                 Err(Error::Ended)
             }
             _ => Err(Error::IssuerUnavailable),

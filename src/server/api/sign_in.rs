@@ -32,8 +32,7 @@ pub async fn start(call: Arc<Call>) -> Result<Response, Refusal> {
     let begun = async {
         let issuer =
             issuer.ok_or(Code::LoginNotConfigured.because("This REANA offers no such sign-in."))?;
-        let cookie =
-            decision::cookie(&request, logins.settings.sign_in_cookie()).unwrap_or_default();
+        let cookie = attempts(&request, logins);
         Context::new(&call.engine, &request, Mode::Live)
             .ask_issuer(logins.begin(issuer, &next, cookie))
             .await
@@ -54,13 +53,15 @@ pub async fn callback(call: Arc<Call>) -> Result<Response, Refusal> {
         code: error.map_or_else(|| call.parameter("code").ok_or("it gave no code.".into()), Err),
     };
     let cx = Context::new(&call.engine, &request, Mode::Live).with_timeout(TIMEOUT);
-    let cookie = decision::cookie(&request, logins.settings.sign_in_cookie()).unwrap_or_default();
+    let cookie = attempts(&request, logins);
     let finish = logins.finish(answer, cookie, &call.engine.verifier, request.client);
     let (ticket, forget) = match cx.ask_issuer(async { Ok::<_, Refusal>(finish.await) }).await {
         Ok((ticket, forget)) => (ticket.map_err(Refusal::from), forget),
         Err(late) => (Err(late), None),
     };
     let response = admit(&call, logins, ticket, Choice::NotAsked).await;
+    // Whoever is signed in has had their attempt forgotten altogether.
+    let forget = forget.filter(|_| !response.status().is_redirection());
     Ok((AppendHeaders(forget.map(|cookie| ("set-cookie", cookie))), response).into_response())
 }
 
@@ -68,13 +69,17 @@ pub async fn callback(call: Arc<Call>) -> Result<Response, Refusal> {
 pub async fn choose(call: Arc<Call>) -> Result<Response, Refusal> {
     let (logins, request) = (logins(&call)?, call.request());
     sign_in::check_same_site(&request, logins)?;
-    let ticket =
-        logins.open_ticket(&call.field("ticket").unwrap_or_default()).map_err(Refusal::from);
+    let (sealed, cookie) = (call.field("ticket").unwrap_or_default(), attempts(&request, logins));
+    let ticket = logins.open_ticket(&sealed, cookie).map_err(Refusal::from);
     let proof = call.field("account_token").unwrap_or_default();
     let choice = match call.field("action").as_deref() {
         Some("create") => Choice::Create,
         Some("link") => Choice::Link(proof.trim()),
-        Some("sign-out") => return Ok(leave(logins, ticket.ok()).await),
+        Some("sign-out") => {
+            let spent = ticket.as_ref().ok().and_then(|ticket| logins.spend_ticket(ticket, cookie));
+            let spent = AppendHeaders(spent.map(|cookie| ("set-cookie", cookie)));
+            return Ok((spent, leave(logins, ticket.ok()).await).into_response());
+        }
         _ => return Err(Code::InvalidRequest.because("The form has no known action.")),
     };
     Ok(admit(&call, logins, ticket, choice).await)
@@ -90,10 +95,8 @@ pub async fn logout(call: Arc<Call>) -> Result<Response, Refusal> {
     };
     let ended = ended.await.map(|user| cx.facts.user_id = user);
     call.record(&cx, &request, "logout", ended)?;
-    // Or Invenio's session, where there is one too, would take over.
-    let names =
-        SESSION_COOKIES.into_iter().filter(|name| decision::cookie(&request, name) != Ok(None));
-    let cleared = [logins.settings.login_cookie()].into_iter().chain(names);
+    // Or Invenio's session would take over. The proxy removes its cookies, so we never see them.
+    let cleared = [logins.settings.login_cookie()].into_iter().chain(SESSION_COOKIES);
     let cleared =
         cleared.map(|name| ("set-cookie", logins.settings.set_cookie(name, "", Duration::ZERO)));
     Ok((AppendHeaders(cleared), Json(json!({ "message": "You are signed out." }))).into_response())
@@ -190,7 +193,9 @@ async fn admit(
             if is_link {
                 tokio::time::sleep(PROPAGATION_TIME).await;
             }
-            redirect(StatusCode::SEE_OTHER, format!("{}{next}", logins.settings.origin), [cookie])
+            let spend = |ticket| logins.spend_ticket(ticket, attempts(&request, logins));
+            let cookies = [cookie].into_iter().chain(ticket.as_ref().ok().and_then(spend));
+            redirect(StatusCode::SEE_OTHER, format!("{}{next}", logins.settings.origin), cookies)
         }
         Ok(Admission::Newcomer { email }) => pages::newcomer(&email, &sealed()),
         Err(refusal) if ticket.is_ok() && matches!(refusal.code.status(), 403 | 409 | 429) => {
@@ -220,12 +225,17 @@ async fn leave(logins: &Logins, ticket: Option<Ticket>) -> Response {
     redirect(StatusCode::SEE_OTHER, url.to_string(), [])
 }
 
-fn redirect<const N: usize>(
+/// The cookie of the browser's sign-ins under way.
+fn attempts<'r>(request: &Request<'r>, logins: &Logins) -> Option<&'r [u8]> {
+    decision::cookie(request, logins.settings.sign_in_cookie()).unwrap_or_default()
+}
+
+fn redirect(
     status: StatusCode,
     location: String,
-    cookies: [String; N],
+    cookies: impl IntoIterator<Item = String>,
 ) -> Response {
-    let cookies = AppendHeaders(cookies.map(|cookie| ("set-cookie", cookie)));
+    let cookies = AppendHeaders(cookies.into_iter().map(|cookie| ("set-cookie", cookie)));
     (status, [("location", location)], cookies).into_response()
 }
 
