@@ -11,7 +11,10 @@ use crate::import::csv;
 use crate::model::UserId;
 use crate::store::Mapping;
 pub use crate::token::fuzz::claims;
+use crate::util::seal::SealingKey;
+use crate::util::secret::Secret;
 use crate::util::text;
+use crate::web_login::local_path;
 
 pub(crate) static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let text = r#"
@@ -49,6 +52,39 @@ pub fn csv(data: &[u8]) {
         Vec::from_iter(people.iter().map(|person| (person.subject.clone(), person.shown_emails())))
     };
     assert_eq!(pairs(&again), pairs(&listed));
+}
+
+/// Whatever `next` is, a browser stays on our origin, as a parser of the URL Standard sees it.
+pub fn next(data: &[u8]) {
+    let path = local_path(&String::from_utf8_lossy(data));
+    assert!(path.bytes().all(|byte| byte.is_ascii_graphic()));
+    // It passes through several redirects, each of which checks it again.
+    assert_eq!(local_path(&path), path);
+    let ours = url::Url::parse("https://reana.test").expect("it is a URL");
+    for reading in [ours.join(&path), url::Url::parse(&format!("https://reana.test{path}"))] {
+        assert_eq!(reading.map(|url| url.origin()), Ok(ours.origin()));
+    }
+}
+
+/// A sealed cookie opens as it was sealed and in no other spelling, since a login goes by its hash.
+pub fn sealed(data: &[u8]) {
+    static KEY: LazyLock<SealingKey> = LazyLock::new(|| SealingKey::derive(&Secret::new("key")));
+    let open = |purpose, cookie: &[u8]| KEY.open::<String>(purpose, cookie);
+    assert_eq!(open("login", data), None);
+    let value = String::from_utf8_lossy(data);
+    let cookie = KEY.seal("login", &value).expect("any text can be sealed").into_bytes();
+    assert!(cookie.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte)));
+    assert_eq!(open("login", &cookie).as_deref(), Some(&*value));
+    assert_eq!(open("attempts", &cookie), None);
+    let inner = data.iter().map(|&byte| usize::from(byte)).sum::<usize>() % cookie.len();
+    for at in [0, inner, cookie.len() - 1, cookie.len()] {
+        let (before, after) = cookie.split_at(at);
+        let overwritten = after.get(data.len()..).unwrap_or_default();
+        for rest in [after, overwritten, &[]] {
+            let changed = [before, data, rest].concat();
+            assert!(changed == cookie || open("login", &changed).is_none());
+        }
+    }
 }
 
 #[cfg(test)]
@@ -99,6 +135,17 @@ mod tests {
     #[test]
     fn claims_pass_only_with_audience_subject_and_expiry() {
         holds(r#"{"scope":"x","aud":"reana","sub":"s","#, super::claims);
+    }
+
+    #[test]
+    fn next_never_leads_to_another_origin() {
+        holds("", super::next);
+        holds("/", super::next);
+    }
+
+    #[test]
+    fn a_sealed_cookie_has_one_spelling() {
+        holds("", super::sealed);
     }
 
     #[test]
