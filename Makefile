@@ -20,7 +20,7 @@ STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
-.PHONY: test-postgres-12 test-upgrade record-release
+.PHONY: wheel test-wheel test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
@@ -32,6 +32,13 @@ ifndef REANA_AUTHZ_BIN
 	@scripts/install-tools build
 	cargo build --locked
 endif
+
+# Zig links against an older glibc than this machine's. Rust supports none before 2.17.
+wheel: ## Build the Python package for Linux with glibc 2.17 or later, in dist/
+	@scripts/install-tools build wheel
+	rm -f dist/reana_authz-*.whl
+	PATH="$(REANA_AUTHZ_TOOLS)/wheel/bin:$$PATH" \
+		maturin build --release --zig --compatibility manylinux_2_17 --out dist
 
 demo: build ## Run the service behind Envoy, until Ctrl-C
 	@scripts/install-tools demo
@@ -71,6 +78,10 @@ ifndef REANA_AUTHZ_OLD_BIN
 endif
 	OLD_RELEASE=$(OLD_RELEASE) "$(VENV)/python" -m pytest -s tests/upgrade.py $(PYTEST_ARGS)
 
+test-wheel: build wheel ## Install the wheel and the last commit with pip, and log in
+	@scripts/install-tools test
+	"$(VENV)/python" -m pytest tests/wheel.py $(PYTEST_ARGS)
+
 record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in tests/releases
 	$(if $(RELEASE_COMMIT),,$(error name the commit in RELEASE_COMMIT))
 	@scripts/install-tools test postgres reana-0.9 reana-0.95 release-$(RELEASE_COMMIT)
@@ -101,8 +112,8 @@ lint-rust: ## Run rustfmt and clippy
 
 lint-scripts: ## Check the Python, shell and JavaScript
 	@scripts/install-tools lint
-	"$(VENV)/ruff" format --check benches devkit tests
-	"$(VENV)/ruff" check benches devkit tests
+	"$(VENV)/ruff" format --check benches devkit python tests
+	"$(VENV)/ruff" check benches devkit python tests
 	"$(VENV)/mypy"
 	"$(VENV)/shellcheck" scripts/install-tools scripts/fuzz .ci/run
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
