@@ -48,6 +48,11 @@ def jupyter_server() -> Path:
     return _installed("jupyter/bin/jupyter-server", "jupyter")
 
 
+def hub() -> Path:
+    """The `bin` directory of the environment with JupyterHub and JupyterLab."""
+    return _installed("hub/bin/jupyterhub", "hub").parent
+
+
 def dask() -> Path:
     return _installed("dask/bin/dask", "dask")
 
