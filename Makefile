@@ -20,7 +20,7 @@ STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
-.PHONY: wheel test-wheel test-postgres-12 test-upgrade record-release
+.PHONY: wheel test-wheel test-hub test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
@@ -82,6 +82,11 @@ test-wheel: build wheel ## Install the wheel and the last commit with pip, and l
 	@scripts/install-tools test
 	"$(VENV)/python" -m pytest tests/wheel.py $(PYTEST_ARGS)
 
+test-hub: build ## Log in at real JupyterHub, and use REANA's panel in Chromium
+	@scripts/install-tools test
+	@echo hub reana-client keycloak chromium reana-0.9 postgres | xargs -n 1 -P 4 scripts/install-tools
+	"$(VENV)/python" -m pytest tests/hub.py $(PYTEST_ARGS)
+
 record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in tests/releases
 	$(if $(RELEASE_COMMIT),,$(error name the commit in RELEASE_COMMIT))
 	@scripts/install-tools test postgres reana-0.9 reana-0.95 release-$(RELEASE_COMMIT)
@@ -112,8 +117,8 @@ lint-rust: ## Run rustfmt and clippy
 
 lint-scripts: ## Check the Python, shell and JavaScript
 	@scripts/install-tools lint
-	"$(VENV)/ruff" format --check benches devkit python tests
-	"$(VENV)/ruff" check benches devkit python tests
+	"$(VENV)/ruff" format --check benches deploy devkit python tests
+	"$(VENV)/ruff" check benches deploy devkit python tests
 	"$(VENV)/mypy"
 	"$(VENV)/shellcheck" scripts/install-tools scripts/fuzz .ci/run
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
