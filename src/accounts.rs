@@ -3,6 +3,7 @@
 mod directory;
 mod freshness;
 mod lookups;
+mod personal_tokens;
 mod usage;
 mod watch;
 mod workflows;

@@ -20,9 +20,9 @@ use std::sync::Arc;
 
 use anyhow::anyhow;
 
-use self::section::{Section, Source, choice, size};
+use self::section::{Section, Source, choice, number, size};
 use self::tree::Problem;
-use crate::decision::{self, Cookie, Legacy, UpstreamMode};
+use crate::decision::{self, Cookie, Legacy, PersonalTokens, UpstreamMode};
 use crate::federation::Federation;
 use crate::server::{self, ForwardAuth, Listen};
 use crate::store::{Database, Quota, StoreSettings};
@@ -123,6 +123,10 @@ impl Config {
             web_login: root
                 .present("web_login")
                 .and_then(|mut section| web_login::read(&mut section, &issuers, reana_key)),
+            personal_tokens: root.present("personal_tokens").map(|mut section| PersonalTokens {
+                max_lifetime: section.duration("max_lifetime", "30d", "1s", "400d"),
+                max_per_user: section.get("max_per_user", number(1..=1000)).unwrap_or(20),
+            }),
             guards_notebooks,
             hide_token,
             quota: Quota::read(&mut root.section("quota")),

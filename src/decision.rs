@@ -17,6 +17,7 @@ mod notebooks;
 mod outcome;
 mod path;
 mod permit;
+pub mod personal_tokens;
 mod policy;
 mod provisioning;
 mod query;
@@ -42,7 +43,7 @@ pub use self::outcome::Decision;
 pub use self::permit::Permit;
 pub use self::refusal::{Code, Refusal};
 pub use self::routes::{Route, Rule};
-pub use self::settings::{Cookie, Legacy, Settings, Switch, UpstreamMode};
+pub use self::settings::{Cookie, Legacy, PersonalTokens, Settings, Switch, UpstreamMode};
 pub use self::upstream::HIDE_TOKEN_HEADER;
 use crate::accounts::Accounts;
 use crate::federation::Mint;
@@ -138,6 +139,7 @@ async fn authorize(cx: &mut Context<'_>, request: &Request<'_>) -> Result<Permit
             return Ok(upstream::deferred(request, credential, settings));
         }
     };
+    personal_tokens::check_reach(cx, request, &rule)?;
     let principal = policy::check(cx, principal, &rule.requirements).await?;
     let caller = account::resolve(cx, principal).await?;
     if !rule.workflows.is_empty() {

@@ -4,6 +4,7 @@ mod account;
 mod attributes;
 mod identity;
 mod names;
+mod personal;
 mod request;
 mod requirement;
 
@@ -11,6 +12,7 @@ pub use self::account::{Account, AccountHint, LONGEST_TEXT, Person, ReanaToken, 
 pub use self::attributes::Attributes;
 pub use self::identity::{Identity, UserId};
 pub use self::names::{List, is_silent_on, memberships, plain_group};
+pub use self::personal::{Origin, PERSONAL_PREFIX, is_personal};
 pub use self::request::Request;
 pub use self::requirement::Requirement;
 
@@ -21,6 +23,7 @@ pub enum Auth {
     Legacy,
     Gitlab,
     Peer,
+    Personal,
 }
 
 impl Auth {
@@ -30,6 +33,7 @@ impl Auth {
             Self::Legacy => "legacy",
             Self::Gitlab => "gitlab",
             Self::Peer => "peer",
+            Self::Personal => "personal",
         }
     }
 }

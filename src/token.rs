@@ -133,7 +133,7 @@ impl Verifier {
         token: &Arc<VerifiedToken>,
         raw: &str,
     ) -> Result<Arc<Attributes>, Error> {
-        if token.issuer.config.is_peer() {
+        if token.issuer.config.is_peer() || token.is_personal {
             return Ok(token.attributes.clone());
         }
         self.userinfo.complete(token, raw).await

@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::Error;
 use super::lookups::Lookups;
+use super::personal_tokens::PersonalTokens;
 use super::usage::Usage;
 use super::watch::{Cursors, Watch};
 use super::workflows::Workflows;
@@ -34,6 +35,7 @@ pub struct Accounts {
     pub watch: Watch,
     pub usage: Usage,
     pub(super) workflows: Workflows,
+    pub(super) personal_tokens: PersonalTokens,
     cache: Cache<Key, Entry>,
     identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
@@ -87,6 +89,7 @@ impl Accounts {
             watch: Watch::new(grace),
             usage: Usage::default(),
             workflows: Workflows::default(),
+            personal_tokens: PersonalTokens::new(cache_bytes / 2),
             cache: cache.build(),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
@@ -109,6 +112,7 @@ impl Accounts {
         tokio::join!(
             self.identity_lookups.serve(|keys| self.load(keys)),
             self.legacy_lookups.serve(|keys| self.load(keys)),
+            self.answer_personal_lookups(),
         );
     }
 
@@ -232,6 +236,7 @@ impl Accounts {
 
     pub fn measure(&self) {
         METRICS.measure_cache("identities", &self.cache);
+        METRICS.measure_cache("personal_tokens", &self.personal_tokens.cache);
     }
 
     async fn look_up(&self, key: Key, lookups: &Lookups<Key, Entry>) -> Result<Entry, Error> {
@@ -302,7 +307,7 @@ impl Accounts {
     }
 
     /// While the database is known to be unreachable, nobody is kept waiting for it.
-    fn ensure_up(&self) -> Result<(), Error> {
+    pub(super) fn ensure_up(&self) -> Result<(), Error> {
         if self.watch.is_up() { Ok(()) } else { Err(Error::StoreUnavailable) }
     }
 }
@@ -334,7 +339,7 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
     (ENTRY_OVERHEAD + key + held) as u32
 }
 
-fn unavailable(error: store::Error) -> Error {
+pub(super) fn unavailable(error: store::Error) -> Error {
     tracing::error!(error = format!("{error:#}"), "a database operation failed");
     Error::StoreUnavailable
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::output::{causes, say};
 use crate::config::Config;
-use crate::decision::Rule;
+use crate::decision::{Rule, UpstreamMode};
 use crate::model::Request;
 use crate::server::Proxy;
 use crate::store::{Database, Store};
@@ -50,6 +50,10 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         say!(
             "warn  hide_token: nginx cannot hide the token from Invenio's sessions, which still pass"
         );
+    }
+    if config.decision.personal_tokens.is_some() && config.decision.upstream == UpstreamMode::Bearer
+    {
+        say!("warn  personal tokens: a REANA that verifies JWTs by itself cannot take them");
     }
     ensure!(failures == 0, "checks failed: {failures}");
     Ok(())

@@ -27,6 +27,7 @@ pub struct Facts {
     pub auth: Option<Auth>,
     pub token: Option<Arc<VerifiedToken>>,
     pub login: Option<Arc<Login>>,
+    pub is_read_only: bool,
     pub user_id: Option<UserId>,
     /// The peer that the caller is on the way to.
     pub destination: Option<String>,

@@ -3,6 +3,7 @@
 mod access_token;
 mod header_or_query;
 mod jwt_cookie;
+mod personal_token;
 mod reana_token;
 mod web_login;
 
@@ -14,11 +15,11 @@ pub use self::reana_token::sealed;
 pub use self::web_login::refuse as refuse_browser;
 use super::account::InGoodStanding;
 use super::{Code, Context, Refusal, Rule, Settings, Switch, cookies, explain, notebooks, policy};
-use crate::model::{Auth, Request};
+use crate::model::{Auth, Request, is_personal};
 use crate::reana::routes::Class;
 
 pub enum Credential<'r> {
-    /// An issuer's access token, or one of REANA's own.
+    /// An issuer's access token, a personal token, or one of REANA's own.
     Token(Cow<'r, str>),
     /// An issuer's access token in the configured cookie.
     JwtCookie(Cow<'r, str>),
@@ -93,6 +94,9 @@ impl<'r> Credential<'r> {
         rule: &Rule<'_>,
     ) -> Result<Verified<'r>, Refusal> {
         let deferred = match self {
+            Self::Token(raw) if is_personal(&raw) => {
+                return Ok(personal_token::verify(cx, &raw).await?.into());
+            }
             Self::Token(raw) if access_token::is_of_issuer(cx, &raw).await? => {
                 return Ok(access_token::verify(cx, raw).await?.into());
             }

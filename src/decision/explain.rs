@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::Route;
 use super::credential::{Bearer, Credential};
 use crate::federation::Peer;
-use crate::model::{Account, Identity, Request, Requirement};
+use crate::model::{Account, Identity, Request, Requirement, is_personal};
 use crate::reana::routes::Access;
 use crate::telemetry::steps::note;
 use crate::token::is_jwt;
@@ -23,6 +23,7 @@ pub fn rule(request: &Request<'_>, path: &[u8], access: Access, route: Option<&R
 
 pub fn credential(found: Option<&Credential<'_>>) {
     note("credential", found.is_some(), || match found {
+        Some(Credential::Token(raw)) if is_personal(raw) => "a personal token".into(),
         Some(Credential::Token(raw)) if !is_jwt(raw) => "a token that is not a JWT".into(),
         Some(Credential::Token(raw) | Credential::JwtCookie(raw)) => {
             format!("a JWT of {} bytes", raw.len())

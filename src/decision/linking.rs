@@ -218,7 +218,10 @@ impl Caller<'_> {
 }
 
 /// Tokens of other clients get handed to services and jobs, and must buy nothing that lasts.
-fn is_of_login_client(token: &VerifiedToken) -> bool {
+pub(super) fn is_of_login_client(token: &VerifiedToken) -> bool {
+    if token.is_personal {
+        return false;
+    }
     let mut clients = token.issuer.config.login.clients().peekable();
     clients.peek().is_none() || clients.any(|client| Some(&**client) == token.client.as_deref())
 }

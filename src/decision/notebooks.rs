@@ -9,7 +9,7 @@ use super::cross_site;
 use super::permit::{Forward, Upstream};
 use super::routes::any_reading;
 use super::{Caller, Code, Context, Permit, Refusal, Rule, Settings, explain, query, within_limit};
-use crate::model::{Auth, Request};
+use crate::model::{Auth, Request, is_personal};
 use crate::reana::looks_like_token;
 use crate::reana::routes::{is_surely_notebook, workflow_of};
 use crate::token::is_jwt;
@@ -30,7 +30,7 @@ impl Password {
         match self {
             Self::Withheld => false,
             Self::Supplied(password) => password.expose() == value,
-            Self::Clients => !is_jwt(value),
+            Self::Clients => !is_jwt(value) && !is_personal(value),
         }
     }
 }

@@ -50,6 +50,8 @@ codes! {
     LegacyTokenRetired 401 "legacy_token_retired",
     SessionTerminated 401 "session_terminated",
     NotOwner 403 "not_owner",
+    PersonalTokenNotAllowed 403 "personal_token_not_allowed",
+    ReadOnlyToken 403 "read_only_token",
     RouteDenied 403 "route_denied",
     SessionsDisabled 403 "sessions_disabled",
     UserBlocked 403 "user_blocked",

@@ -26,6 +26,7 @@ pub struct Settings {
     pub guards_notebooks: bool,
     /// The proxy keeps the REANA token out of responses.
     pub hide_token: bool,
+    pub personal_tokens: Option<PersonalTokens>,
     pub quota: Quota,
     /// The longest that one decision may take.
     pub timeout: Duration,
@@ -71,6 +72,12 @@ pub enum Switch {
     /// Left for REANA to check.
     Pass,
     Deny,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PersonalTokens {
+    pub max_lifetime: Duration,
+    pub max_per_user: i64,
 }
 
 impl Settings {

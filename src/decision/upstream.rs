@@ -81,6 +81,7 @@ pub async fn authenticated(
         // Tokens are for REANA's API. A path such as /x/..%2fapi may go to the UI or a notebook.
         _ if !rule.api => Forward::Nothing,
         (UpstreamMode::Headers, _) | (UpstreamMode::Bearer, None) => Forward::Nothing,
+        (UpstreamMode::Bearer, _) if caller.auth == Auth::Personal => Forward::Nothing,
         (UpstreamMode::Bearer, Some(bearer)) if bearer.is_from_cookie && renews => {
             Forward::Cookie(&bearer.raw)
         }

@@ -2,9 +2,13 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::List;
 
-#[derive(Clone, Debug, Default)]
+/// Personal tokens store these, so a new field needs a default.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Attributes {
     pub groups: List,
     pub roles: List,

@@ -2,6 +2,8 @@
 
 use std::ops::Deref;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 /// What follows the namespace in an AARC entitlement: a group (G069) or a capability (G027).
 const ENTITLEMENT_KINDS: [&str; 2] = [":group:", ":res:"];
 
@@ -37,6 +39,18 @@ impl FromIterator<Box<str>> for Names {
             has_entitlements[entitlement.kind] = true;
         }
         Self { names, index, has_entitlements }
+    }
+}
+
+impl Serialize for Names {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.names.serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Names {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Vec::<Box<str>>::deserialize(from).map(Self::from_iter)
     }
 }
 

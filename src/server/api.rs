@@ -3,6 +3,7 @@
 mod account;
 mod exchange;
 mod login;
+mod personal_tokens;
 mod sign_in;
 mod sign_in_pages;
 
@@ -58,6 +59,15 @@ pub fn router(shared: Arc<Shared>) -> Router {
         )
         .route("/api/authz/logins", json(MethodFilter::GET, sign_in::list))
         .route("/api/authz/logins/{id}", json(MethodFilter::DELETE, sign_in::end))
+        .route(
+            "/api/authz/personal-tokens",
+            json(MethodFilter::GET, personal_tokens::list)
+                .merge(json(MethodFilter::POST, personal_tokens::create)),
+        )
+        .route(
+            "/api/authz/personal-tokens/{id}",
+            json(MethodFilter::DELETE, personal_tokens::revoke),
+        )
         .route(TOKEN_PATH, json(MethodFilter::POST, exchange::token))
         .route("/api/authz/jwks", json(MethodFilter::GET, exchange::jwks))
         .route(

@@ -76,6 +76,13 @@ const MIGRATIONS: &[Migration] = &[
         ]
     ),
     migration!("0004_web_logins.sql", COMPATIBLE, []),
+    migration!(
+        "0005_personal_tokens.sql",
+        COMPATIBLE,
+        ["personal_tokens (id, hash, user_id, name, read_only, created_at, expires_at, last_used_at,
+              idp_iss, idp_sub, jti, origin) AS
+              (SELECT '', '', id_, '', false, 0, 0, 0, '', '', '', '' FROM user_ WHERE false)"]
+    ),
 ];
 
 impl Store {

@@ -46,6 +46,7 @@ pub struct Metrics {
     pub web_renewals: IntCounterVec,
     pub web_logins_ended: IntCounterVec,
     pub web_login_cache: CacheRequests,
+    pub personal_token_cache: CacheRequests,
 }
 
 pub struct CacheRequests {
@@ -125,6 +126,7 @@ impl Metrics {
                 &["reason"],
             ),
             web_login_cache: cache("web_logins"),
+            personal_token_cache: cache("personal_tokens"),
             peer_requests: new.counters(
                 "peer_requests_total",
                 "Requests from and to peers.",

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use super::Error;
 use super::IssuerSettings;
+use super::Verifier;
 use super::peer::Original;
 use super::{Claims, Issuer, IssuerKind, Profile, explain, profile};
 use crate::model::Attributes;
+use crate::model::Origin;
 use crate::model::{AccountHint, Identity};
 use crate::util::cache::Expiring;
 use crate::util::secret::Digest;
@@ -15,7 +17,7 @@ use crate::util::secret::Digest;
 /// The longest that a verified token stays in the cache.
 const MAX_CACHE_TIME: Duration = Duration::from_secs(86_400);
 
-/// Only [`Unconfirmed::confirm`] makes one.
+/// Only [`Unconfirmed::confirm`] and [`Verifier::stand_in`] make one.
 pub struct VerifiedToken {
     pub issuer: Arc<Issuer>,
     /// This and the next four are of the original token, if a peer issued this one.
@@ -27,6 +29,8 @@ pub struct VerifiedToken {
     pub expires_at: i64,
     /// The OAuth client that it was issued to. A peer token has none.
     pub client: Option<Box<str>>,
+    /// It stands for a personal token, of which the issuer knows nothing.
+    pub is_personal: bool,
     pub account: AccountHint,
     pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
@@ -74,12 +78,47 @@ impl<'a> Unconfirmed<'a> {
             issued_at: self.original.issued_at,
             expires_at: self.expires_at,
             client: self.claims.client().filter(|_| !config.is_peer()).map(Box::from),
+            is_personal: false,
             account: AccountHint::default(),
             digest,
             key,
         };
         let limit = config.introspection.as_ref().map_or(MAX_CACHE_TIME, |settings| settings.cache);
         Expiring { lifetime: token.remaining().min(limit), value: Arc::new(token) }
+    }
+}
+
+impl Verifier {
+    /// The token that made a personal token, if today's settings would still accept its issuer and
+    /// its client. It lasts as long as the personal token.
+    pub fn stand_in(
+        &self,
+        identity: &Identity,
+        token_id: Option<&str>,
+        origin: &Origin,
+        (digest, expires_at): (Digest, i64),
+    ) -> Result<Arc<VerifiedToken>, Error> {
+        let mut providers = self.issuers.iter().filter(|issuer| !issuer.config.is_peer());
+        let issuer = providers.find(|issuer| issuer.config.issuer == identity.issuer);
+        let issuer = issuer.ok_or_else(|| Error::invalid("its issuer is no longer trusted"))?;
+        let is_its_client = |client: &String| Some(&**client) == origin.client.as_deref();
+        if !issuer.config.clients.as_ref().is_none_or(|allowed| allowed.iter().any(is_its_client)) {
+            return Err(Error::invalid("the client that made it may no longer call REANA"));
+        }
+        Ok(Arc::new(VerifiedToken {
+            issuer: issuer.clone(),
+            identity: identity.clone(),
+            attributes: origin.attributes.clone(),
+            is_service_account: false,
+            token_id: token_id.map(Box::from),
+            issued_at: origin.issued_at,
+            expires_at,
+            client: origin.client.clone(),
+            is_personal: true,
+            account: AccountHint::default(),
+            digest,
+            key: None,
+        }))
     }
 }
 

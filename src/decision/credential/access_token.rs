@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::reana_token::sealed;
 use crate::decision::{Context, Refusal};
-use crate::model::{Attributes, Auth};
+use crate::model::{Attributes, Auth, is_personal};
 use crate::reana;
 use crate::token::{VerifiedToken, is_jwt};
 use crate::util::secret::Digest;
@@ -21,7 +21,11 @@ pub struct Bearer<'r> {
 
 impl Bearer<'_> {
     pub fn auth(&self) -> Auth {
-        if self.token.actor().is_some() { Auth::Peer } else { Auth::Jwt }
+        match self.token.actor() {
+            Some(_) => Auth::Peer,
+            None if self.token.is_personal => Auth::Personal,
+            None => Auth::Jwt,
+        }
     }
 }
 
@@ -32,7 +36,8 @@ pub async fn is_of_issuer(cx: &Context<'_>, raw: &str) -> Result<bool, Refusal> 
         return Ok(true);
     }
     let engine = cx.engine;
-    if engine.verifier.opaque_issuer().is_none() || reana::looks_like_token(raw) {
+    if engine.verifier.opaque_issuer().is_none() || is_personal(raw) || reana::looks_like_token(raw)
+    {
         return Ok(false);
     }
     match sealed(raw, cx.settings()).filter(|_| !engine.verifier.is_cached(raw)) {

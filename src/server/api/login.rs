@@ -74,7 +74,9 @@ pub async fn issuers(call: Arc<Call>) -> Result<Value, Refusal> {
     };
     let issuers: Vec<Value> =
         all_discovered(&call.engine).await.into_iter().map(describe).collect();
-    Ok(json!({ "issuers": issuers, "web_login": call.engine.logins.is_some() }))
+    Ok(
+        json!({ "issuers": issuers, "web_login": call.engine.logins.is_some(), "personal_tokens": call.engine.settings.personal_tokens.is_some() }),
+    )
 }
 
 pub async fn page(State(shared): State<Arc<Shared>>) -> impl IntoResponse {

@@ -200,7 +200,14 @@ async fn admit(
         Ok(Admission::Newcomer { email }) => pages::newcomer(&email, &sealed()),
         Err(refusal) if ticket.is_ok() && matches!(refusal.code.status(), 403 | 409 | 429) => {
             count("refused");
-            pages::refused(&refusal, &request, &sealed(), is_link, offers_create)
+            pages::refused(
+                &refusal,
+                &request,
+                &sealed(),
+                &logins.settings.sign_in_url(next),
+                is_link,
+                offers_create,
+            )
         }
         Err(refusal) => {
             count("error");

@@ -48,6 +48,7 @@ pub fn refused(
     refusal: &Refusal,
     request: &Request<'_>,
     ticket: &str,
+    sign_in_url: &str,
     tried_link: bool,
     is_newcomer: bool,
 ) -> Response {
@@ -63,8 +64,8 @@ pub fn refused(
     if is_newcomer {
         body += &format!("<section><h2>No old account?</h2>{}</section>", create_form(ticket));
     }
-    let again = r#"<a class="button" href="/api/authz/login">Try again</a>"#;
-    page(refusal.code.status(), &(body + &leave_section(ticket, again)))
+    let again = format!(r#"<a class="button" href="{}">Try again</a>"#, escape(sign_in_url));
+    page(refusal.code.status(), &(body + &leave_section(ticket, &again)))
 }
 
 pub fn failure(refusal: &Refusal, request: &Request<'_>, logins: &Logins, next: &str) -> Response {
