@@ -3,6 +3,7 @@
 mod device;
 mod keyring;
 mod session;
+mod source;
 
 use anyhow::{Context, bail, ensure};
 use reqwest::RequestBuilder;
@@ -12,6 +13,7 @@ use serde::de::DeserializeOwned;
 pub use self::device::{Prompt, device_login};
 pub use self::keyring::Keyring;
 pub use self::session::{Provider, Session};
+pub use self::source::{Found, Source};
 use crate::oauth::Tokens;
 use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::{ACCESS_TOKEN, TOKEN_EXCHANGE};
@@ -39,8 +41,10 @@ pub struct Offer {
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[error("{} ({})", Shown(.message), Shown(.code))]
 pub struct Refused {
-    code: String,
+    pub code: String,
     message: String,
+    #[serde(skip)]
+    pub status: u16,
 }
 
 impl Server {
@@ -113,9 +117,14 @@ impl Server {
             reply => reply.with_context(|| format!("cannot reach {}", self.url))?,
         };
         if let (false, Ok(refused)) = (reply.status.is_success(), reply.json::<Refused>()) {
-            return Err(refused.into());
+            return Err(Refused { status: reply.status.as_u16(), ..refused }.into());
         }
         let answer = reply.successful().and_then(|reply| reply.json());
         answer.with_context(|| format!("{} does not answer as reana-authz does", self.url))
     }
+}
+
+/// Whether it fits in a header, and on one line of a terminal.
+fn is_sendable(token: &Secret) -> bool {
+    !token.expose().is_empty() && token.expose().bytes().all(|byte| byte.is_ascii_graphic())
 }

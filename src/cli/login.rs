@@ -9,7 +9,7 @@ use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
 use super::secrets::secret_from;
-use super::target::Target;
+use super::target::Address;
 use super::whoami::show_account;
 use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
 use crate::oauth::ClientId;
@@ -20,7 +20,7 @@ use crate::util::text::Shown;
 #[derive(Args)]
 pub struct Login {
     #[command(flatten)]
-    target: Target,
+    address: Address,
     /// The identity provider, by its name or URL, if the server offers several
     #[arg(long)]
     issuer: Option<String>,
@@ -46,7 +46,7 @@ pub struct Login {
 
 impl Login {
     pub async fn run(self, clock: &Clock) -> anyhow::Result<()> {
-        let url = self.target.url()?;
+        let url = self.address.url()?;
         let ca_pem = Keyring::lock(url.clone())?.trusted_ca(self.ca_file.clone())?;
         let server = Server::new(url.clone(), ca_pem.as_deref()).context("--ca-file")?;
         let mut offers = server.offers().await?;

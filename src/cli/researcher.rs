@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::login::Login;
 use super::output::{self, causes, say};
 use super::secrets::{read_hidden, secret_from};
-use super::target::Target;
+use super::target::{Address, Target};
 use super::whoami::{show_account, shown};
 use crate::client::{Keyring, Server};
 use crate::token::is_jwt;
@@ -55,7 +55,7 @@ pub enum Command {
     /// Revoke your tokens and forget them
     Logout {
         #[command(flatten)]
-        target: Target,
+        address: Address,
         /// Forget them even if they cannot be revoked
         #[arg(long)]
         force: bool,
@@ -67,7 +67,7 @@ impl Command {
         match self {
             Self::Login(login) => login.run(clock).await?,
             Self::Token { target, min_validity } => {
-                say!("{}", target.token(min_validity, clock).await?.1.expose());
+                say!("{}", target.token_to_print(min_validity, clock).await?.expose());
             }
             Self::Whoami { target, json } => {
                 let (server, token) = target.token(MIN_VALIDITY, clock).await?;
@@ -77,7 +77,7 @@ impl Command {
             Self::Link { target, token_file, via } => {
                 let link = match via {
                     Some(via) => {
-                        let home = Target { server: Some(via) };
+                        let home = Target::at(via);
                         link_via(&target, &home, token_file.as_deref(), clock).await?
                     }
                     None => link(&target, token_file.as_deref(), clock).await?,
@@ -85,7 +85,9 @@ impl Command {
                 let state = if link["linked"] == true { "is now" } else { "was already" };
                 say!("Your identity {state} linked to the account {}.", shown(&link["email"]));
             }
-            Self::Logout { target, force } => logout(&Keyring::lock(target.url()?)?, force).await?,
+            Self::Logout { address, force } => {
+                logout(&Keyring::lock(address.url()?)?, force).await?
+            }
         }
         Ok(())
     }

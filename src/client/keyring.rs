@@ -34,7 +34,7 @@ impl Keyring {
     /// Waits for other processes. A refresh token may be good for one use only.
     pub fn lock(server: SafeUrl) -> anyhow::Result<Self> {
         let folder = folder()?;
-        let name = utf8_percent_encode(&server.to_string(), ESCAPED).to_string();
+        let name = file_stem(&server);
         let lock = || {
             DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
             let path = folder.join(format!("{name}.lock"));
@@ -55,11 +55,23 @@ impl Keyring {
         })
     }
 
-    /// The private CA for this server: in `file`, in reana-client's variable, or remembered.
+    /// The private CA for this server: in `file`, or else the known one.
     pub fn trusted_ca(&self, file: Option<PathBuf>) -> anyhow::Result<Option<String>> {
-        match file.or_else(|| variable("REANA_SERVER_CA_CERTS")) {
+        match file {
             Some(path) => text::read(&path, SMALL_FILE_MIB).map(Some),
-            None => Ok(self.load().ok().and_then(|session| session.ca_pem)),
+            None => Self::known_ca(&self.server),
+        }
+    }
+
+    /// The private CA in reana-client's variable, or remembered. This needs no writable home.
+    pub fn known_ca(server: &SafeUrl) -> anyhow::Result<Option<String>> {
+        let remembered = || {
+            let path = folder().ok()?.join(format!("{}.json", file_stem(server)));
+            serde_json::from_str::<Session>(&text::read(&path, SMALL_FILE_MIB).ok()?).ok()?.ca_pem
+        };
+        match variable("REANA_SERVER_CA_CERTS") {
+            Some(path) => text::read(&path, SMALL_FILE_MIB).map(Some),
+            None => Ok(remembered()),
         }
     }
 
@@ -81,6 +93,10 @@ impl Keyring {
             removed => removed.with_context(|| format!("cannot remove {}", self.path.display())),
         }
     }
+}
+
+fn file_stem(server: &SafeUrl) -> String {
+    utf8_percent_encode(&server.to_string(), ESCAPED).to_string()
 }
 
 fn variable(name: &str) -> Option<PathBuf> {

@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Offer;
+use super::{Offer, is_sendable};
 use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
 use crate::oauth::{self, ClientId, Denied, Tokens};
 use crate::token;
@@ -172,8 +172,10 @@ impl Session {
 
     fn update(&mut self, tokens: Tokens, clock: &Clock) -> anyhow::Result<()> {
         let token = tokens.access_token.expose();
-        let printable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-        ensure!(printable, "the provider's answer holds no usable access token");
+        ensure!(
+            is_sendable(&tokens.access_token),
+            "the provider's answer holds no usable access token"
+        );
         // A lifetime counts by our own clock, which may differ from the provider's.
         let counted = tokens.expires_in.lifetime().map(|seconds| clock.now() + i64::from(seconds));
         let expires_at = counted.or_else(|| token::claimed_expiry(token));
