@@ -42,7 +42,8 @@ class Renewal:
                 logging.INFO, f"leaving alone the {TOKEN} or {SERVER} that you set"
             )
             return
-        if self._latest:
+        # The form may have saved an earlier token of ours.
+        if self._latest and os.environ.get(TOKEN) != self._latest:
             os.environ[TOKEN] = self._latest
         if time.time() < self._due:
             return
