@@ -1,21 +1,13 @@
-// The account page, and a worked example of logging in from a browser: the
-// authorization-code flow with PKCE (RFC 7636), with no secret and no session.
-// Another UI needs the first two parts, "Logging in" and "Calling the API".
-// Where the server has a web login, the page signs in with that and its cookie,
-// and needs this flow only for what takes a token: copying one, and linking.
+// The account page. Where the server has a web login, it signs in with that and its cookie, and
+// needs login.js only for what takes a token: copying one, linking, and making a personal token.
 
-/**
- * An entry of /api/authz/issuers. Its endpoints are null while it is away.
- * @typedef {object} Issuer
- * @property {string} name
- * @property {string} issuer
- * @property {string | null} web_client_id
- * @property {string[]} scopes
- * @property {Record<string, string>} parameters
- * @property {string | null} authorization_endpoint
- * @property {string | null} token_endpoint
- * @property {string | null} end_session_endpoint
- */
+import { BASE, Refusal, api, unlessGone } from "./api.js";
+import { endLogin, finishLogin, leaveFor, startLogin, takeReturn } from "./login.js";
+import { forgetNewToken, showPersonalTokens } from "./personal-tokens.js";
+import { copy, element, explaining, hint, input, make, onPress, onRefusal, readable, tag } from "./ui.js";
+
+/** @typedef {import("./login.js").Issuer} Issuer */
+/** @typedef {import("./login.js").Login} Login */
 
 /**
  * The answer of /api/authz/whoami.
@@ -42,14 +34,6 @@
  */
 
 /**
- * @typedef {object} Login
- * @property {Issuer} issuer
- * @property {string} accessToken
- * @property {string} [idToken] Only ever sent back to the issuer, to sign out.
- * @property {number | null} endsAt By this computer's clock, which may be wrong.
- */
-
-/**
  * An entry of /api/authz/logins: one browser's web login.
  * @typedef {object} WebLogin
  * @property {string} id
@@ -60,198 +44,7 @@
  * @property {boolean} current
  */
 
-const REDIRECT_URI = `${location.origin}/api/authz/`;
-const ATTEMPT = "reana-authz-login";
-const TIMEOUT_MS = 20_000;
-
-// Logging in
-
-/**
- * Leave for the issuer. What must outlive the trip waits in sessionStorage.
- * @param {Issuer} issuer
- */
-async function startLogin(issuer) {
-  if (!isSecureContext) throw new Error("Open this page over HTTPS to sign in.");
-  const url = endpoint(issuer, issuer.authorization_endpoint);
-  const state = randomText();
-  const verifier = randomText();
-  const digest = await crypto.subtle.digest("SHA-256", new TextEncoder().encode(verifier));
-  sessionStorage.setItem(ATTEMPT, JSON.stringify({ issuer: issuer.issuer, state, verifier }));
-  leaveFor(url, {
-    ...issuer.parameters,
-    response_type: "code",
-    client_id: issuer.web_client_id ?? "",
-    redirect_uri: REDIRECT_URI,
-    // A page that forgets its tokens has no use for a lasting one.
-    scope: issuer.scopes.filter((scope) => scope !== "offline_access").join(" "),
-    state,
-    code_challenge: base64url(new Uint8Array(digest)),
-    code_challenge_method: "S256",
-  });
-}
-
-/** Take the issuer's answer out of the address bar, and the attempt out of storage. */
-function takeReturn() {
-  const answer = new URLSearchParams(location.search);
-  /** @type {{issuer: string, state: string, verifier: string} | null} */
-  const attempt = JSON.parse(sessionStorage.getItem(ATTEMPT) ?? "null");
-  sessionStorage.removeItem(ATTEMPT);
-  history.replaceState(null, "", location.pathname);
-  return answer.has("code") || answer.has("error") ? { answer, attempt } : null;
-}
-
-/**
- * Check that the answer is to our own attempt, and trade its code for a token.
- * @param {NonNullable<ReturnType<typeof takeReturn>>} returned
- * @param {Issuer[]} issuers
- * @returns {Promise<Login>}
- */
-async function finishLogin({ answer, attempt }, issuers) {
-  if (!attempt || answer.get("state") !== attempt.state) {
-    throw new Error("This sign-in was not started in this tab. Sign in again.");
-  }
-  // RFC 9207: one issuer's code must not go to another. Not all of them send `iss`.
-  const issuer = issuers.find((known) => known.issuer === attempt.issuer);
-  if (!issuer || answer.getAll("iss").some((named) => named !== issuer.issuer)) {
-    throw new Error("The answer came from another identity provider than you chose.");
-  }
-  if (answer.has("error")) throw providerError(Object.fromEntries(answer));
-
-  const { ok, body } = await fetchJson(endpoint(issuer, issuer.token_endpoint), {
-    method: "POST",
-    credentials: "omit",
-    body: new URLSearchParams({
-      ...issuer.parameters,
-      grant_type: "authorization_code",
-      client_id: issuer.web_client_id ?? "",
-      redirect_uri: REDIRECT_URI,
-      code: answer.get("code") ?? "",
-      code_verifier: attempt.verifier,
-    }),
-  });
-  if (!ok || !body.access_token) throw providerError(body);
-  const lifetime = Number(body.expires_in);
-  const endsAt = lifetime > 0 ? Date.now() + lifetime * 1000 : null;
-  return { issuer, accessToken: body.access_token, idToken: body.id_token, endsAt };
-}
-
-/**
- * End the session at the issuer too, if it offers that.
- * @param {{issuer: Issuer, idToken?: string}} login
- * @returns {boolean} Whether it does.
- */
-function endLogin({ issuer, idToken }) {
-  if (!issuer.end_session_endpoint) return false;
-  leaveFor(endpoint(issuer, issuer.end_session_endpoint), {
-    ...(issuer.web_client_id ? { client_id: issuer.web_client_id, post_logout_redirect_uri: REDIRECT_URI } : {}),
-    ...(idToken ? { id_token_hint: idToken } : {}),
-  });
-  return true;
-}
-
-/**
- * @param {Issuer} issuer
- * @param {string | null} address
- */
-function endpoint(issuer, address) {
-  if (!address || !/^https?:\/\//.test(address)) {
-    throw new Error(`${issuer.name} cannot be reached now. Try again later.`);
-  }
-  return new URL(address);
-}
-
-/**
- * @param {URL} url
- * @param {Record<string, string>} parameters
- */
-function leaveFor(url, parameters) {
-  for (const [name, value] of Object.entries(parameters)) url.searchParams.set(name, value);
-  location.assign(url);
-}
-
-/** @param {{error?: string, error_description?: string}} answer */
-function providerError({ error, error_description }) {
-  const reason = error_description || error || "it gave no token";
-  return new Error(`Your identity provider did not sign you in: ${reason}`);
-}
-
-function randomText() {
-  return base64url(crypto.getRandomValues(new Uint8Array(32)));
-}
-
-/** @param {Uint8Array} bytes */
-function base64url(bytes) {
-  const base64 = btoa(String.fromCharCode(...bytes));
-  return base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
-}
-
-// Calling the API
-
-class Refusal extends Error {
-  /**
-   * @param {number} status
-   * @param {{code?: string, message?: string, request_id?: string}} body
-   */
-  constructor(status, body) {
-    super(body.message ?? `The server answered with status ${status}.`);
-    this.status = status;
-    this.code = body.code ?? String(status);
-    this.requestId = body.request_id;
-  }
-}
-
-/**
- * Without a login, the browser's cookie is the credential.
- * @param {string} path
- * @param {Login | null} [login]
- * @param {object} [json]
- * @param {string} [method]
- */
-async function api(path, login, json, method = json ? "POST" : "GET") {
-  const { ok, status, body } = await fetchJson(new URL(path, REDIRECT_URI), {
-    method,
-    headers: {
-      ...(login && { Authorization: `Bearer ${login.accessToken}` }),
-      ...(json && { "Content-Type": "application/json" }),
-    },
-    body: json && JSON.stringify(json),
-  });
-  if (!ok) throw new Refusal(status, body);
-  return body;
-}
-
-/**
- * @param {URL} url
- * @param {RequestInit} options
- */
-async function fetchJson(url, options) {
-  const signal = AbortSignal.timeout(TIMEOUT_MS);
-  const response = await fetch(url, { ...options, cache: "no-store", signal }).catch(() => {
-    throw new Error(`The browser got no answer that it may read from ${url.host}.`);
-  });
-  const text = await response.text();
-  return { ok: response.ok, status: response.status, body: parse(text, response.ok) };
-}
-
-/**
- * Some providers answer with a form. An error may come from a proxy on the way, and be anything.
- * @param {string} text
- * @param {boolean} ok
- */
-function parse(text, ok) {
-  if (!text) return {};
-  if (/^\w+=/.test(text)) return Object.fromEntries(new URLSearchParams(text.trim()));
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    if (ok) throw error;
-    return {};
-  }
-}
-
-// The page. What comes from outside is only ever inserted as text.
-
-const SECTIONS = ["sign-in", "tab-only", "account", "welcome", "token", "browsers", "link", "another", "still-signed-in"];
+const SECTIONS = ["sign-in", "tab-only", "account", "welcome", "token", "personal", "browsers", "link", "another", "still-signed-in"];
 const TAGS_IN_VIEW = 12;
 /** Refusals that linking an account can cure. */
 const LINKABLE = ["account_link_required", "unknown_user", "email_required", "email_not_verified"];
@@ -263,30 +56,13 @@ const SYSTEMS = { iPhone: /iPhone/, iPad: /iPad/, Android: /Android/, ChromeOS: 
 /** @type {Issuer[]} */
 let offered = [];
 let hasWebLogin = false;
+let hasPersonalTokens = false;
 /** @type {Partial<Person> | null} Whose cookie this browser has. Empty if they are refused. */
 let cookieOwner = null;
 /** @type {Issuer | undefined} That of the person shown last. */
 let provider;
 /** @type {Login | null} The only place where tokens are kept. */
 let current = null;
-
-/** @param {string} id */
-const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-/** @param {string} id */
-const input = (id) => /** @type {HTMLInputElement} */ (element(id));
-
-/**
- * @param {string} name
- * @param {...(Node | string)} children
- */
-function make(name, ...children) {
-  const made = document.createElement(name);
-  made.append(...children);
-  return made;
-}
-
-/** @param {string} text */
-const tag = (text) => Object.assign(make("span", text), { className: "tag" });
 
 /** @param {string[]} texts */
 function tags(texts) {
@@ -330,57 +106,23 @@ async function askCookieOwner() {
 
 async function showCookieOwner() {
   const person = await askCookieOwner();
-  if (person) await showPerson(person);
-  else show("sign-in");
+  if (person) return showPerson(person);
+  forgetNewToken();
+  show("sign-in");
 }
 
-/**
- * Do something for the user, and explain it if it fails.
- * @param {string} title What to call a failure.
- * @param {() => Promise<void> | void} action
- */
-async function explaining(title, action) {
-  element("problem").hidden = true;
-  element("notice").textContent = "";
-  try {
-    await action();
-  } catch (error) {
-    const refusal = error instanceof Refusal ? error : null;
-    if (refusal?.status === 401 && !current) {
-      cookieOwner = null;
-      show("sign-in");
-    }
-    if (refusal?.status === 401) element("sign-in").hidden = false;
-    if (refusal && LINKABLE.includes(refusal.code)) show("link");
-    element("problem-title").textContent = title;
-    element("problem-message").textContent = error instanceof Error ? error.message : String(error);
-    element("problem-reference").textContent = refusal?.requestId
-      ? `If you ask for help, quote ${refusal.code} and request ${refusal.requestId}.`
-      : "";
-    element("problem").hidden = false;
-    element("problem").focus();
+onRefusal(({ status, code }) => {
+  if (status === 401 && !current) {
+    cookieOwner = null;
+    show("sign-in");
   }
-}
-
-/**
- * @param {HTMLElement} button Disabled while the action runs.
- * @param {string} title
- * @param {() => Promise<void> | void} action
- */
-function onPress(button, title, action) {
-  button.addEventListener("click", async (event) => {
-    if (button.closest("form")?.reportValidity() === false) return;
-    event.preventDefault();
-    button.toggleAttribute("disabled", true);
-    await explaining(title, action);
-    button.toggleAttribute("disabled", false);
-    if (document.activeElement === document.body) button.focus();
-  });
-}
+  if (status === 401) element("sign-in").hidden = false;
+  if (LINKABLE.includes(code)) show("link");
+});
 
 /** @param {Issuer} issuer */
 function startWebLogin(issuer) {
-  leaveFor(new URL("login", REDIRECT_URI), { issuer: issuer.name, next: location.pathname });
+  leaveFor(new URL("login", BASE), { issuer: issuer.name, next: location.pathname });
 }
 
 /**
@@ -397,8 +139,6 @@ function signInButton(issuer, tabOnly) {
   return button;
 }
 
-/** @param {Date} date */
-const readable = (date) => date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 /** @param {string} issuer */
 const nameOf = (issuer) => offered.find((known) => known.issuer === issuer)?.name ?? issuer;
 
@@ -418,9 +158,7 @@ function browserName(userAgent) {
 function browserRow(login, credential) {
   const name = browserName(login.user_agent ?? "");
   const [since, used] = [login.created_at, login.last_used_at].map((time) => readable(new Date(time * 1000)));
-  const hints = [`Signed in with ${nameOf(login.issuer)} on ${since}`, `Last used ${used}`].map((text) =>
-    Object.assign(make("span", text), { className: "hint" }),
-  );
+  const hints = [`Signed in with ${nameOf(login.issuer)} on ${since}`, `Last used ${used}`].map(hint);
   const about = make("div", `${name} `, login.current ? tag("this browser") : "", ...hints);
   about.title = login.user_agent ?? "";
   const button = make("button", "End");
@@ -444,14 +182,6 @@ async function showBrowsers(credential) {
 }
 
 /**
- * Another tab, or an operator, may have been quicker to remove something.
- * @param {unknown} error
- */
-function unlessGone(error) {
-  if (!(error instanceof Refusal && error.code === "not_found")) throw error;
-}
-
-/**
  * @param {Identity} identity
  * @param {Person} person
  */
@@ -461,7 +191,7 @@ function identityRow(identity, person) {
   const inUse = issuer === person.issuer && subject === person.subject;
   const how = linked_by === "self-service" ? "Self-service link, made with a token of this account" : "Linked by this site";
   const when = linked_at ? ` on ${readable(new Date(linked_at * 1000))}` : "";
-  const origin = Object.assign(make("span", how, when), { className: "hint" });
+  const origin = hint(how + when);
   const row = make("li", make("div", `${name} `, inUse ? tag("signed in") : "", make("code", subject), origin));
   if (removable) row.append(removeButton(identity, name));
   return row;
@@ -514,6 +244,10 @@ async function showPerson(person) {
   showLifetime();
   // Only the cookie tells which browser this is, but the token may be another account's.
   if (hasWebLogin) await showBrowsers(cookieOwner?.user_id === person.user_id ? null : current);
+  if (hasPersonalTokens) {
+    const linked = offered.filter((known) => person.links.some(({ issuer }) => issuer === known.issuer));
+    await showPersonalTokens(current, [provider, ...linked].find((issuer) => issuer?.web_client_id));
+  }
 }
 
 function showLifetime() {
@@ -539,6 +273,7 @@ async function signOut() {
   const login = current;
   cookieOwner = null;
   forgetToken();
+  forgetNewToken();
   if (login && endLogin(login)) return;
   provider = login?.issuer ?? provider;
   element("provider").textContent = provider?.name ?? "your identity provider";
@@ -561,15 +296,10 @@ onPress(element("link-submit"), "The account was not linked", async () => {
 
 onPress(element("copy"), "The token was not copied", async () => {
   const token = current?.accessToken ?? "";
-  try {
-    await navigator.clipboard.writeText(token);
-    element("copied").textContent = "Copied";
-    setTimeout(() => element("copied").replaceChildren(), 4000);
-  } catch {
-    element("by-hand").hidden = false;
-    input("token-text").value = token;
-    input("token-text").select();
-  }
+  if (await copy(token, element("copied"))) return;
+  element("by-hand").hidden = false;
+  input("token-text").value = token;
+  input("token-text").select();
 });
 
 onPress(element("get-token"), "You got no token", () => provider && startLogin(provider));
@@ -581,10 +311,11 @@ onPress(element("provider-sign-out"), "Signing out failed", () => {
 async function start() {
   await explaining("Signing in failed", async () => {
     const returned = takeReturn();
-    /** @type {{issuers: Issuer[], web_login: boolean}} */
-    const { issuers, web_login } = await api("issuers");
+    /** @type {{issuers: Issuer[], web_login: boolean, personal_tokens: boolean}} */
+    const { issuers, web_login, personal_tokens } = await api("issuers");
     const withToken = issuers.filter((issuer) => issuer.web_client_id);
     hasWebLogin = web_login;
+    hasPersonalTokens = personal_tokens;
     offered = hasWebLogin ? issuers : withToken;
     if (!offered.length) throw new Error("This server offers no sign-in from a browser.");
     element("issuers").replaceChildren(...offered.map((issuer) => signInButton(issuer, false)));
