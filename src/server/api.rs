@@ -40,6 +40,7 @@ struct Call {
 
 pub fn router(shared: Arc<Shared>) -> Router {
     let file = |kind, text| get(move || async move { ([("content-type", kind)], text) });
+    let script = |text| file("text/javascript; charset=utf-8", text);
     Router::new()
         .route("/api/.well-known/openid-configuration", json(MethodFilter::GET, login::discovery))
         .route("/api/authz/issuers", json(MethodFilter::GET, login::issuers))
@@ -76,10 +77,11 @@ pub fn router(shared: Arc<Shared>) -> Router {
         )
         .route("/api/authz", get(async || Redirect::permanent("/api/authz/")))
         .route("/api/authz/", get(login::page))
-        .route(
-            "/api/authz/app.js",
-            file("text/javascript; charset=utf-8", include_str!("page/app.js")),
-        )
+        .route("/api/authz/app.js", script(include_str!("page/app.js")))
+        .route("/api/authz/api.js", script(include_str!("page/api.js")))
+        .route("/api/authz/login.js", script(include_str!("page/login.js")))
+        .route("/api/authz/personal-tokens.js", script(include_str!("page/personal-tokens.js")))
+        .route("/api/authz/ui.js", script(include_str!("page/ui.js")))
         .route(
             "/api/authz/style.css",
             file("text/css; charset=utf-8", include_str!("page/style.css")),
