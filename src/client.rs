@@ -1,5 +1,6 @@
 //! The researcher's side: logging in at an identity provider, and keeping the tokens.
 
+mod browser;
 mod device;
 mod keyring;
 mod session;
@@ -10,6 +11,7 @@ use reqwest::RequestBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+pub use self::browser::{Visit, browser_login};
 pub use self::device::{Prompt, device_login};
 pub use self::keyring::Keyring;
 pub use self::session::{Provider, Session};
@@ -67,6 +69,23 @@ impl Server {
         }
         let offers: Offers = self.send(self.http.get(&self.url.under("api/authz/issuers"))).await?;
         Ok(offers.issuers)
+    }
+
+    /// The one port to which `issuer` sends a browser back, if the server names one.
+    pub async fn loopback_port(&self, issuer: &str) -> anyhow::Result<Option<u16>> {
+        #[derive(Deserialize)]
+        struct Document {
+            reana_cli_loopback_port: Option<u16>,
+        }
+        let url = self.url.under("api").under(DISCOVERY).with_parameters([("issuer", issuer)]);
+        match self.send::<Document>(self.http.get(&url)).await {
+            Ok(document) => Ok(document.reana_cli_loopback_port),
+            // The issuer has no `cli_client_id`, and the person has named a client.
+            Err(error) if error.downcast_ref::<Refused>().is_some_and(|r| r.status == 404) => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Creates no account, so that the way to linking an old one stays open.

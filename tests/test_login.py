@@ -211,9 +211,11 @@ def test_a_failed_login_says_why_and_stores_nothing(
     assert not terminal.credential_files()
 
 
-def test_a_provider_without_the_device_flow_is_named(terminal, stack, issuer):
+def test_a_provider_without_any_flow_is_named(terminal, stack, issuer):
     issuer.discovery["device_authorization_endpoint"] = None
-    assert "device" in terminal.fail("login", "--server", stack.envoy.url)
+    issuer.discovery["authorization_endpoint"] = None
+    said = terminal.fail("login", "--server", stack.envoy.url)
+    assert f"{issuer.url} names no https authorization endpoint" in said
 
 
 def test_a_server_that_is_away_is_named(terminal):

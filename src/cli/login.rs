@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
@@ -11,11 +12,16 @@ use qrcode::{EcLevel, QrCode};
 use super::secrets::secret_from;
 use super::target::Address;
 use super::whoami::show_account;
-use crate::client::{Keyring, Offer, Prompt, Provider, Server, Session, device_login};
+use crate::client::{
+    Keyring, Offer, Prompt, Provider, Server, Session, Visit, browser_login, device_login,
+};
 use crate::oauth::ClientId;
 use crate::oauth::http::SafeUrl;
 use crate::util::clock::Clock;
 use crate::util::text::Shown;
+
+const ONCE_MORE: &str =
+    "Your provider refused offline_access. Approve once more, for a shorter login.";
 
 #[derive(Args)]
 pub struct Login {
@@ -39,6 +45,9 @@ pub struct Login {
     /// Where that client gets its tokens, if not at the provider's token endpoint. It is remembered
     #[arg(long, value_name = "URL", requires = "client_id", value_parser = SafeUrl::parse)]
     token_url: Option<SafeUrl>,
+    /// Log in with a browser on this machine, even if the provider has the device flow
+    #[arg(long, conflicts_with_all = ["client_secret_file", "token_url"])]
+    browser: bool,
     /// Show no QR code
     #[arg(long)]
     no_qr: bool,
@@ -63,16 +72,23 @@ impl Login {
             !is_person || self.token_url.is_none(),
             "--token-url is for a client with a secret; give --client-secret-file too"
         );
+        ensure!(
+            is_person || !self.browser,
+            "--browser is for a person; unset REANA_AUTHZ_CLIENT_SECRET"
+        );
         let audience = offer.audience.clone();
         let scope = self.scope.clone().or_else(|| is_person.then(|| offer.scopes.join(" ")));
         let mut provider = Provider::discover(&server.http, offer, client, scope).await?;
         if let Some(url) = self.token_url.clone() {
             provider.use_token_endpoint(url, audience);
         }
-        let tokens = if is_person {
-            device_login(&server.http, &provider, |prompt| self.show(&prompt)).await?
-        } else {
+        let tokens = if !is_person {
             provider.client_credentials(&server.http).await.context("the login failed")?
+        } else if self.browser || provider.device_authorization_endpoint.is_none() {
+            let port = server.loopback_port(&provider.issuer).await?;
+            browser_login(&server.http, &provider, port, |visit| show_visit(&visit)).await?
+        } else {
+            device_login(&server.http, &provider, |prompt| self.show(&prompt)).await?
         };
 
         let session = Session::new(provider, ca_pem, tokens, clock)?;
@@ -84,6 +100,9 @@ impl Login {
         match server.whoami(&session.access_token).await {
             Ok(account) => show_account(&account),
             Err(error) => eprintln!("REANA does not let you in yet: {error:#}"),
+        }
+        if !matches!(self.address.exported_source(), Ok(None)) {
+            eprintln!("warning: this login is not used while REANA_AUTHZ_FROM is set");
         }
         Ok(())
     }
@@ -127,9 +146,7 @@ impl Login {
 
     fn show(&self, prompt: &Prompt<'_>) {
         if prompt.again {
-            eprintln!(
-                "Your provider refused offline_access. Approve once more, for a shorter login."
-            );
+            eprintln!("{ONCE_MORE}");
         }
         eprintln!("Open this link: {}\nCode: {}", prompt.link, Shown(prompt.code));
         if let Ok(code) = QrCode::with_error_correction_level(prompt.link.to_string(), EcLevel::L)
@@ -143,4 +160,33 @@ impl Login {
         }
         eprintln!("Waiting for you to log in there. Ctrl-C gives up.");
     }
+}
+
+fn show_visit(Visit { link, port, again }: &Visit) {
+    if *again {
+        eprintln!("{ONCE_MORE}");
+    }
+    eprintln!("Open this link: {link}");
+    eprintln!(
+        "If your browser is on another machine, first run there: ssh -L {port}:127.0.0.1:{port} \
+         THIS_HOST"
+    );
+    eprintln!("Waiting for you to log in there. Ctrl-C gives up.");
+    if let Some(program) = browser() {
+        // The link is on the screen, so it does not matter if this fails.
+        let mut command = Command::new(program);
+        command.arg(link.to_string()).stdin(Stdio::null());
+        command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok();
+    }
+}
+
+/// The program that opens a link. Without a display, xdg-open would start a text browser.
+fn browser() -> Option<String> {
+    let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+    let usual = if cfg!(target_os = "macos") {
+        Some("open")
+    } else {
+        variable("DISPLAY").or(variable("WAYLAND_DISPLAY")).map(|_| "xdg-open")
+    };
+    variable("BROWSER").or(usual.filter(|_| std::io::stderr().is_terminal()).map(String::from))
 }

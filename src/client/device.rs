@@ -54,13 +54,12 @@ pub async fn device_login(
         again = true;
         poll(http, provider, &authorization, &verifier).await
     };
-    let scopes = Vec::from_iter(provider.scope.iter().flat_map(|scope| scope.split_whitespace()));
-    let online = Vec::from_iter(scopes.iter().copied().filter(|scope| *scope != "offline_access"));
-    match attempt(&scopes.join(" ")).await {
-        Err(error) if Denied::is(&error, &["invalid_scope", "not_allowed"]) && online != scopes => {
-            attempt(&online.join(" ")).await
+    let (scope, online) = provider.scopes();
+    match (attempt(&scope).await, online) {
+        (Err(error), Some(online)) if Denied::is(&error, &["invalid_scope", "not_allowed"]) => {
+            attempt(&online).await
         }
-        tokens => tokens,
+        (tokens, _) => tokens,
     }
 }
 
@@ -70,15 +69,17 @@ async fn start(
     scope: &str,
     verifier: &str,
 ) -> anyhow::Result<DeviceAuthorization> {
-    let url = provider.device_authorization_endpoint.as_ref().with_context(|| {
-        format!("{} has no device flow; copy a token from the page at /api/authz/", provider.issuer)
-    })?;
+    let url = provider
+        .device_authorization_endpoint
+        .as_ref()
+        .context("the provider has no device flow")?;
     let challenge = BASE64.encode(Digest::of(verifier).0);
     let form =
         [("scope", scope), ("code_challenge", &challenge), ("code_challenge_method", "S256")];
     provider.post(http, url, &form).await.with_context(|| {
         format!(
-            "cannot start the login; is the client {} registered, with the device flow?",
+            "cannot start the login; is the client {} registered, with the device flow? \
+             If it has only the browser flow, use --browser",
             Shown(&provider.client.id)
         )
     })

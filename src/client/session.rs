@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::{Offer, is_sendable};
 use crate::oauth::http::{Client, DISCOVERY, Reply, SafeUrl};
@@ -35,6 +36,11 @@ pub struct Provider {
     pub issuer: String,
     pub token_endpoint: SafeUrl,
     pub device_authorization_endpoint: Option<SafeUrl>,
+    #[serde(skip)]
+    pub authorization_endpoint: Option<SafeUrl>,
+    /// Whether it names itself when it sends a browser back.
+    #[serde(skip)]
+    pub sends_iss: bool,
     revocation_endpoint: Option<SafeUrl>,
     pub client: ClientId,
     pub scope: Option<String>,
@@ -55,12 +61,19 @@ impl Provider {
             issuer: String,
             token_endpoint: String,
             device_authorization_endpoint: Option<String>,
+            authorization_endpoint: Option<String>,
             revocation_endpoint: Option<String>,
         }
         let url = SafeUrl::parse(&offer.issuer)?.under(DISCOVERY);
-        let fetch =
-            async { oauth::read::<Document>(&Reply::to(http.get(&url)).await?.successful()?) };
-        let found = fetch.await.with_context(|| format!("cannot read {url}"))?;
+        let fetch = async {
+            let reply = Reply::to(http.get(&url)).await?.successful()?;
+            // The lenient reader keeps only text.
+            let sends_iss = reply.json::<Value>().is_ok_and(|document| {
+                document["authorization_response_iss_parameter_supported"] == true
+            });
+            anyhow::Ok((oauth::read::<Document>(&reply)?, sends_iss))
+        };
+        let (found, sends_iss) = fetch.await.with_context(|| format!("cannot read {url}"))?;
         ensure!(
             found.issuer.trim_end_matches('/') == offer.issuer.trim_end_matches('/'),
             "{url} names another issuer, {}",
@@ -76,6 +89,8 @@ impl Provider {
                 .as_deref()
                 .map(parse)
                 .transpose()?,
+            authorization_endpoint: found.authorization_endpoint.and_then(|url| parse(&url).ok()),
+            sends_iss,
             // Without a safe one, a login still works, and `logout` warns.
             revocation_endpoint: found.revocation_endpoint.and_then(|url| parse(&url).ok()),
             client,
@@ -93,6 +108,19 @@ impl Provider {
         }
     }
 
+    /// The scopes to ask for, and the same without `offline_access` if that is among them.
+    pub fn scopes(&self) -> (String, Option<String>) {
+        let all = Vec::from_iter(self.scope.iter().flat_map(|scope| scope.split_whitespace()));
+        let online = Vec::from_iter(all.iter().copied().filter(|scope| *scope != "offline_access"));
+        (all.join(" "), (online != all).then(|| online.join(" ")))
+    }
+
+    /// The parameters that ask for the server's audience. A server may add no others.
+    pub fn audience(&self) -> impl Iterator<Item = (&str, &str)> {
+        let all = self.parameters.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        all.filter(|(name, _)| ["audience", "resource"].contains(name))
+    }
+
     /// INDIGO IAM takes the audience from the last request of a flow, so each one carries it.
     pub async fn post<T: DeserializeOwned>(
         &self,
@@ -101,9 +129,7 @@ impl Provider {
         form: &[(&str, &str)],
     ) -> anyhow::Result<T> {
         let mut form = form.to_vec();
-        let parameters =
-            self.parameters.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-        form.extend(parameters.filter(|(name, _)| ["audience", "resource"].contains(name)));
+        form.extend(self.audience());
         oauth::read(&oauth::post(http, url, &self.client, &form).await?)
     }
 
