@@ -12,7 +12,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release/reana-authz
 JS_LINT := $(REANA_AUTHZ_TOOLS)/js-lint
 # Each has a place of its own, so they are installed side by side, the slowest first.
 TEST_TOOLS := reana-client keycloak chromium jupyter dask reana-client-0.95 reana-0.9 reana-0.95 \
-	postgres pgbouncer oidc prometheus nginx traefik kubernetes
+	postgres pgbouncer oidc oidc-agent prometheus nginx traefik kubernetes
 # The commit of the last release.
 OLD_RELEASE ?= ef2ba5b
 # The modules that between them send every statement of the store.

@@ -104,6 +104,11 @@ def nginx() -> Path:
     return _packaged("usr/sbin/nginx", "nginx")
 
 
+def oidc_agent() -> Path:
+    path = shutil.which("oidc-agent") or "/usr/bin/oidc-agent"
+    return _existing(Path(path), "scripts/install-tools oidc-agent")
+
+
 def prometheus() -> Path:
     return _packaged("usr/bin/prometheus", "prometheus")
 

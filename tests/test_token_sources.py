@@ -109,7 +109,7 @@ def hub(terminal):
 @pytest.fixture
 def in_tmp():
     """The place is fixed. If a real token is there, this fails and leaves it alone."""
-    path = Path("/tmp") / FILE_NAME  # noqa: S108
+    path = Path("/tmp") / FILE_NAME
     path.touch(0o600, exist_ok=False)
     yield path
     path.unlink()
@@ -214,7 +214,9 @@ def test_a_token_that_has_ended_fails_and_one_that_will_warns(terminal, hub, iss
 
 
 @pytest.mark.parametrize("command", ["token", "whoami", "link"])
-@pytest.mark.parametrize(("source", "cure"), [(HUB, "administrator"), (WLCG, "storage")])
+@pytest.mark.parametrize(
+    ("source", "cure"), [(HUB, "administrator"), (WLCG, "storage")]
+)
 def test_a_token_for_another_audience_gets_the_reason_and_the_cure(
     terminal, hub, issuer, command, source, cure
 ):
