@@ -121,6 +121,12 @@ def agent(terminal, stack, issuer, subject, running, tmp_path):
     issuer.grants.user = {"sub": subject}
     Terminal(tmp_path / "elsewhere").login(stack, "--issuer", "home")
     issuer.grants.clients["agent"] = "secret"
+    # oidc-gen cannot do without these.
+    issuer.discovery |= {
+        "scopes_supported": ["openid", "offline_access"],
+        "grant_types_supported": ["refresh_token"],
+        "response_types_supported": ["code"],
+    }
     # The path of a socket must be short.
     socket = Path(running(tempfile.TemporaryDirectory())) / "agent"
     terminal.env |= {"OIDC_SOCK": str(socket), "OIDC_ENCRYPTION_PW": "password"}
