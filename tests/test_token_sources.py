@@ -74,14 +74,19 @@ def issuer():
 
 
 @pytest.fixture(scope="module")
-def stack(issuer, tmp_path_factory):
+def other():
     with Issuer(["ES256"]) as other:
-        entries = [
-            offering(other, name="other", audiences=["elsewhere"]),
-            offering(issuer, name="home", login_audience="reana"),
-        ]
-        with Stack(tmp_path_factory.mktemp("sources"), {"issuers": entries}) as stack:
-            yield stack
+        yield other
+
+
+@pytest.fixture(scope="module")
+def stack(issuer, other, tmp_path_factory):
+    entries = [
+        offering(other, name="other", audiences=["elsewhere"]),
+        offering(issuer, name="home", login_audience="reana"),
+    ]
+    with Stack(tmp_path_factory.mktemp("sources"), {"issuers": entries}) as stack:
+        yield stack
 
 
 @pytest.fixture
@@ -234,8 +239,10 @@ def test_a_token_for_another_audience_gets_the_reason_and_the_cure(
     assert token not in said
 
 
-def test_a_refused_person_gets_no_token_but_can_link(terminal, stack, issuer, subject):
-    old = issuer.token(sub=f"old-{subject}")
+def test_a_refused_person_gets_no_token_but_can_link(
+    terminal, stack, issuer, other, subject
+):
+    old = other.token(sub=f"old-{subject}", aud="elsewhere")
     account = stack.get(token=old).user_id
     terminal.env["BEARER_TOKEN"] = issuer.token(sub=subject, email=None)
 
