@@ -142,8 +142,9 @@ impl Store {
         Ok(leased)
     }
 
-    /// Ends the lease, and stores the login's `tokens`, `renew_at` and `retry_at`.
-    pub async fn release_web_login(&self, login: &WebLogin) -> Result<()> {
+    /// Ends the lease, and stores the login's `tokens`, `renew_at` and `retry_at`. Returns
+    /// whether the login still exists.
+    pub async fn release_web_login(&self, login: &WebLogin) -> Result<bool> {
         let mut tx = self.write("web_login").await?;
         let sql = sql!(
             "UPDATE web_logins SET leased_at = NULL, version = version + 1,
@@ -158,7 +159,10 @@ impl Store {
             Param::Int(login.retry_at),
         ];
         tx.run(sql, &params).await?;
-        tx.commit().await
+        let exists = sql!("SELECT count(*) FROM web_logins WHERE id = $1");
+        let (count,): (i64,) = tx.row(exists, &params[..1]).await?;
+        tx.commit().await?;
+        Ok(count > 0)
     }
 
     /// Returns those that it ended. If there are none, it writes nothing and takes no lock.

@@ -96,7 +96,7 @@ impl Logins {
     }
 
     /// In the background: the login has ended here, whatever the provider says.
-    fn revoke(&self, issuer: &str, grant: Grant) {
+    pub(super) fn revoke(&self, issuer: &str, grant: Grant) {
         if let (Some(issuer), Some(token)) = (self.issuer(issuer), grant.refresh_token)
             && let Some(client) = issuer.config.login.web_client()
         {

@@ -73,13 +73,18 @@ impl Logins {
         }
         // The new refresh token exists nowhere else, so it is worth waiting out a short outage.
         let store = &self.accounts.store;
-        while let Err(error) = self.accounts.write(store.release_web_login(&row)).await {
-            if began.elapsed().as_secs() as i64 > 3 * LEASE {
-                return Err(error.into());
+        let exists = loop {
+            match self.accounts.write(store.release_web_login(&row)).await {
+                Err(_) if began.elapsed().as_secs() as i64 <= 3 * LEASE => sleep(2 * POLL).await,
+                released => break released?,
             }
-            sleep(2 * POLL).await;
+        };
+        let grant = renewed?;
+        if !exists {
+            // It was ended meanwhile, by somebody who did not have this refresh token.
+            self.revoke(&row.idp_iss, grant);
         }
-        renewed.map(drop)
+        Ok(())
     }
 
     async fn refresh(&self, row: &WebLogin, grant: Grant) -> Result<Grant, Error> {
