@@ -143,9 +143,16 @@ class Hub:
         # A copy, so that a build does not take it away from a running server.
         shutil.copy(tools.binary(), programs / "reana-authz")
         (programs / "reana-client").symlink_to(tools.reana_client())
+        settings = self._directory / "jupyter"
+        shutil.copytree(PACKAGE / "wheel" / "data" / "etc" / "jupyter", settings)
+        # A terminal's login shell would replace PATH.
+        shell = {"terminado_settings": {"shell_command": ["bash", "--norc"]}}
+        (settings / "jupyter_server_config.json").write_text(
+            json.dumps({"ServerApp": shell})
+        )
         return {
             "PATH": f"{programs}{os.pathsep}{os.defpath}",
             "PYTHONPATH": str(PACKAGE),
-            "JUPYTER_CONFIG_PATH": str(PACKAGE / "wheel" / "data" / "etc" / "jupyter"),
+            "JUPYTER_CONFIG_PATH": str(settings),
             "REANA_SERVER_CA_CERTS": str(self._keycloak.ca_file),
         }
