@@ -5,7 +5,7 @@ use super::linking::is_of_login_client;
 use super::routes::any_reading;
 use super::{Code, Context, PersonalTokens, Refusal, Rule, UpstreamMode, identify};
 use crate::model::{Attributes, Auth, Origin, PERSONAL_PREFIX, Request};
-use crate::reana::routes::{redirects, yields_credential};
+use crate::reana::routes::{redirects, shares_workflow, yields_credential};
 use crate::store::{Issuance, PersonalToken};
 use crate::util::secret::{Digest, Secret, random_text};
 
@@ -44,6 +44,13 @@ pub(super) fn check_reach(
         return Err(Code::PersonalTokenNotAllowed.because(
             "A personal token cannot do this, as it would yield a credential that outlasts it. Use a \
              token from `reana-authz token`.",
+        ));
+    }
+    // Whoever stole the token would go on reading the workflow after its revocation.
+    if any_reading(request, shares_workflow)? {
+        return Err(Code::PersonalTokenNotAllowed.because(
+            "A personal token cannot share a workflow, as the share would outlast it. Use a token \
+             from `reana-authz token`.",
         ));
     }
     Ok(())

@@ -139,6 +139,11 @@ pub fn yields_credential(path: &[u8], has_tokens: bool) -> bool {
     always.iter().any(|pattern| matches(pattern, path)) || has_tokens && matches("/api/you", path)
 }
 
+/// Whether REANA would let another account read a workflow from now on.
+pub fn shares_workflow(path: &[u8]) -> bool {
+    matches("/api/workflows/*/share", path)
+}
+
 /// Whether the response may have the user's REANA token.
 pub fn shows_token(path: &[u8]) -> bool {
     matches("/api/you", path) || matches("/api/token", path)
