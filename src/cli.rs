@@ -12,6 +12,7 @@ mod keys;
 mod legacy;
 mod login;
 mod output;
+mod personal_tokens;
 mod researcher;
 mod secrets;
 mod target;
@@ -20,7 +21,7 @@ mod whoami;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::database::{actor, open_store};
 use self::output::{Refused, say};
@@ -68,6 +69,9 @@ enum Command {
     Keys(keys::Command),
     #[command(flatten)]
     Researcher(researcher::Command),
+    /// Make, list and revoke tokens for long jobs
+    #[command(subcommand)]
+    PersonalTokens(personal_tokens::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -96,10 +100,11 @@ enum Legacy {
 
 /// Runs the `reana-authz` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
     let result = runtime.and_then(|runtime| {
-        let result = runtime.block_on(cli.run());
+        let result = runtime.block_on(cli.run(personal_tokens::names_server(&matches)));
         // A name lookup that hangs must not hold up the exit.
         runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         result
@@ -115,7 +120,7 @@ pub fn run() -> ExitCode {
 }
 
 impl Cli {
-    async fn run(self) -> anyhow::Result<()> {
+    async fn run(self, names_server: bool) -> anyhow::Result<()> {
         let config = || Config::load(self.config.as_deref());
         match self.command {
             Command::Serve => app::serve(config()?, self.config.as_deref()).await,
@@ -140,6 +145,9 @@ impl Cli {
             }
             Command::Identities(command) => command.run(&config()?).await,
             Command::Researcher(command) => command.run(&Clock::SYSTEM).await,
+            Command::PersonalTokens(command) => {
+                command.run(self.config.as_deref().filter(|_| !names_server), &Clock::SYSTEM).await
+            }
             Command::Keys(command) => command.run(),
             Command::Explain(explain) => explain.run(config()?).await,
             Command::Completions { shell } => {

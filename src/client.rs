@@ -3,6 +3,7 @@
 mod browser;
 mod device;
 mod keyring;
+mod personal_tokens;
 mod session;
 mod source;
 
@@ -14,6 +15,7 @@ use serde::de::DeserializeOwned;
 pub use self::browser::{Visit, browser_login};
 pub use self::device::{Prompt, device_login};
 pub use self::keyring::Keyring;
+pub use self::personal_tokens::PersonalToken;
 pub use self::session::{Provider, Session};
 pub use self::source::{Found, Source};
 use crate::oauth::Tokens;

@@ -141,6 +141,10 @@ impl Client {
         self.0.post(url.0.clone()).header("accept", "application/json")
     }
 
+    pub fn delete(&self, url: &SafeUrl) -> RequestBuilder {
+        self.0.delete(url.0.clone()).header("accept", "application/json")
+    }
+
     pub fn get(&self, url: &SafeUrl) -> RequestBuilder {
         self.0.get(url.0.clone()).header("accept", "application/json, */*;q=0.5")
     }
