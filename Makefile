@@ -78,7 +78,7 @@ ifndef REANA_AUTHZ_OLD_BIN
 endif
 	OLD_RELEASE=$(OLD_RELEASE) "$(VENV)/python" -m pytest -s tests/upgrade.py $(PYTEST_ARGS)
 
-test-wheel: build wheel ## Install the wheel and the last commit with pip, and log in
+test-wheel: build wheel ## Install the wheel and a git URL with pip, and log in
 	@scripts/install-tools test
 	"$(VENV)/python" -m pytest tests/wheel.py $(PYTEST_ARGS)
 
