@@ -20,7 +20,7 @@ STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
-.PHONY: wheel test-wheel test-hub test-postgres-12 test-upgrade record-release
+.PHONY: wheel test-wheel test-image test-hub test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
@@ -82,6 +82,11 @@ test-wheel: build wheel ## Install the wheel and a git URL with pip, and log in
 	@scripts/install-tools test
 	"$(VENV)/python" -m pytest tests/wheel.py $(PYTEST_ARGS)
 
+test-image: build ## As root, build and run the image with buildah, on stand-ins for its bases
+	@scripts/install-tools test buildah
+	@echo "The base images and cargo are local stand-ins: nothing is pulled or compiled."
+	"$(VENV)/python" -m pytest tests/image.py $(PYTEST_ARGS)
+
 test-hub: build ## Log in at real JupyterHub, and use REANA's panel in Chromium
 	@scripts/install-tools test
 	@echo hub reana-client keycloak chromium reana-0.9 postgres | xargs -n 1 -P 4 scripts/install-tools
@@ -115,12 +120,13 @@ lint-rust: ## Run rustfmt and clippy
 	rustfmt --check fuzz/targets/*.rs
 	cargo clippy --locked --all-targets -- -D warnings
 
-lint-scripts: ## Check the Python, shell and JavaScript
+lint-scripts: ## Check the Python, shell, Dockerfile and JavaScript
 	@scripts/install-tools lint
 	"$(VENV)/ruff" format --check benches deploy devkit python tests
 	"$(VENV)/ruff" check benches deploy devkit python tests
 	"$(VENV)/mypy"
 	"$(VENV)/shellcheck" scripts/install-tools scripts/fuzz .ci/run
+	"$(VENV)/hadolint" deploy/Dockerfile
 	"$(JS_LINT)/node_modules/.bin/eslint" --config "$(JS_LINT)/eslint.config.js" \
 		tests/oidc/*.js scripts/js-lint/*.js src/server/page/*.js
 	"$(JS_LINT)/node_modules/.bin/tsc" --noEmit --allowJs --checkJs --skipLibCheck \
