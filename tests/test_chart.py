@@ -17,7 +17,17 @@ from support import PUBLIC, trusting
 
 ON = {"enabled": True}
 INGRESS = {**ON, "host": "reana.example.org", "tlsSecret": "reana-tls"}
+ROUTER = "traefik.ingress.kubernetes.io/router"
+SITE = {"envoy": ON, "ingress": {**INGRESS, "enabled": False}}
+GATEWAY = {**ON, "gateway": "edge"}
 VALUES = {
+    "istio": {**SITE, "istio": ON, "notebooks": ON, "webLogin": ON},
+    "envoy-gateway": {
+        **SITE,
+        "envoyGateway": {**GATEWAY, "namespace": "gateways"},
+        "files": {"ca.pem": "one\n"},
+        "test": {"caFile": "ca.pem", "tokenSecret": "probe-token"},
+    },
     "plain": {},
     "forward-auth": {"forwardAuth": ON, "ingress": INGRESS},
     "notebooks": {"envoy": ON, "notebooks": ON, "ingress": INGRESS},
@@ -36,6 +46,7 @@ VALUES = {
 }
 # kubernetes-validate has no schemas for these.
 CUSTOM = {"Middleware", "ServiceMonitor", "PrometheusRule"}
+CUSTOM |= {"Gateway", "VirtualService", "HTTPRoute", "ClientTrafficPolicy"}
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +97,14 @@ def test_the_validator_notices_an_unknown_field(releases, tmp_path):
         ({"ingress": INGRESS}, "nothing would be checked"),
         ({"envoy": ON, "forwardAuth": ON}, "not both"),
         ({"notebooks": ON}, "notebooks needs"),
+        ({**SITE, "istio": ON, "envoy": {}}, "nothing would be checked"),
+        ({**SITE, "istio": ON, "envoyGateway": GATEWAY}, "only one of"),
+        ({**SITE, "istio": ON, "ingress": {"host": "a.example"}}, "tlsSecret is"),
+        ({**SITE, "envoyGateway": ON}, "envoyGateway.gateway is required"),
+        ({"envoy": ON, "envoyGateway": GATEWAY}, "ingress.host is required"),
+        ({"webLogin": ON}, "ingress.url is required"),
+        ({**SITE, "test": {"caFile": "ca.pem"}}, "test.caFile must"),
+        ({"env": [{"name": "A"}, {"name": "A"}]}, "env has A twice"),
         ({"networkPolicy": {"proxy": []}}, "proxy"),
         ({"replicaCount": 3}, "replicaCount"),
     ],
@@ -133,9 +152,9 @@ def test_the_ingress_uses_the_shipped_middleware(releases):
     shipped["spec"]["forwardAuth"]["address"] = "http://reana-authz.reana.svc:9004/"
     assert release["Middleware", "reana-authz"]["spec"] == shipped["spec"]
     assert release["Ingress", "reana-authz"]["metadata"]["annotations"] == {
-        "traefik.ingress.kubernetes.io/router.middlewares": (
-            "reana-reana-authz@kubernetescrd"
-        )
+        f"{ROUTER}.middlewares": "reana-reana-authz@kubernetescrd",
+        f"{ROUTER}.entrypoints": "websecure",
+        f"{ROUTER}.tls": "true",
     }
 
 

@@ -12,11 +12,14 @@ files: {}
 # Secrets to mount, each at /etc/reana-authz-secrets/<name>/.
 secrets: []
 # More variables, such as REANA_DEFAULT_QUOTA_CPU_LIMIT, as in a pod's `env`.
+# One with the name of a variable that the chart sets replaces it.
 env: []
 
 reana:
   # What the names of REANA's objects start with: its release's name, by default.
   prefix: reana
+  # A Secret with the key REANA_SECRET_KEY. <prefix>-secrets if empty.
+  secret: ""
 
 database:
   # <prefix>-db if empty.
@@ -41,15 +44,24 @@ podAnnotations: {}
 # A Traefik Middleware that asks the service. It cannot serve the bridge to REANA 0.9.
 forwardAuth:
   enabled: false
-  # Of the Middleware. The Traefik that REANA 0.9 bundles needs traefik.containo.us/v1alpha1.
-  apiVersion: traefik.io/v1alpha1
+  # Of the Middleware. If empty, what the cluster has: traefik.io/v1alpha1, or before Traefik 2.10
+  # traefik.containo.us/v1alpha1. `helm template` cannot see the cluster, and takes the first.
+  apiVersion: ""
 
-# Keeps notebooks and Dask dashboards to their owners. With `envoy`, it adds a Middleware for
-# them alone. REANA's chart has to name the Middleware: see docs/notebooks.md.
-notebooks:
+# Signing in with a browser: see docs/web-login.md.
+webLogin:
   enabled: false
 
-# Envoy between Traefik and REANA, which can.
+# Keeps notebooks and Dask dashboards to their owners. Behind Traefik, REANA's chart has to name
+# our Middleware: see docs/notebooks.md.
+notebooks:
+  enabled: false
+  # Behind a gateway, the hop checks these requests and sends them to this Service, the plain HTTP
+  # port of the controller that serves REANA's Ingresses. <prefix>-traefik if empty.
+  ingressService: ""
+  ingressPort: 80
+
+# The hop: our Envoy between Traefik or a gateway and REANA. It can serve the bridge.
 envoy:
   enabled: false
   image: envoyproxy/envoy:v1.40.2
@@ -60,25 +72,62 @@ envoy:
     requests: { cpu: 100m, memory: 128Mi }
     limits: { memory: 512Mi }
 
-# Takes the place of REANA's Ingress, which must be off. Needs `forwardAuth` or `envoy`.
+# Enable one of `ingress`, `istio` and `envoyGateway`. It takes the place of REANA's Ingress,
+# which must be off.
 ingress:
+  # An Ingress for Traefik. Needs `forwardAuth` or `envoy`.
   enabled: false
+  # For the gateways too.
   host: ""
+  # What users type, for the web login and `helm test`. https://<host> if empty.
+  url: ""
   className: ""
+  # The certificate. Without it, Traefik serves its default one.
   tlsSecret: ""
+  # These win over the chart's, which keep the Ingress to TLS on the entry point `websecure`.
   annotations: {}
+
+# Istio 1.22 or later. Needs `envoy`, `ingress.host` and `ingress.tlsSecret`.
+istio:
+  enabled: false
+  # Of the ingress gateway's pods. The TLS Secret has to be there too.
+  namespace: istio-system
+  # Their labels. Istio's gateway chart derives this one from its release's name.
+  selector: { istio: ingressgateway }
+
+# Envoy Gateway. Needs `envoy` and `ingress.host`.
+envoyGateway:
+  enabled: false
+  # Required: the name of your Gateway, which holds the certificate.
+  gateway: ""
+  # The Gateway's namespace. The release's if empty.
+  namespace: ""
+  # The name of its HTTPS listener.
+  listener: https
+  # Where its Envoy pods run.
+  podNamespace: envoy-gateway-system
+  # Turn this off if the listener has a ClientTrafficPolicy already, as only one applies.
+  clientTrafficPolicy: true
+
+# `helm test` runs `reana-authz probe` on `ingress.url`.
+test:
+  # The name of one of `files`, if a private CA signed the site's certificate.
+  caFile: ""
+  # A Secret with the key `token`, to check as well that a user gets in.
+  tokenSecret: ""
 
 networkPolicy:
   enabled: true
-  # The ingress proxy's pods, as NetworkPolicy peers. This is the Traefik of REANA's chart.
-  proxy:
-    - podSelector:
-        matchLabels: { app.kubernetes.io/name: traefik }
+  # The ingress proxy's pods, as NetworkPolicy peers. If unset, those of the enabled gateway,
+  # or else the Traefik of REANA's chart:
+  # proxy:
+  #   - podSelector:
+  #       matchLabels: { app.kubernetes.io/name: traefik }
   # Who may read the metrics.
   monitoring:
     - namespaceSelector:
         matchLabels: { kubernetes.io/metadata.name: monitoring }
-  # With `ingress.enabled`, only the proxy and these peers reach REANA's server.
+  # With the Ingress or a gateway, only the proxy and these peers reach REANA's server.
   serverClients: []
 
 monitoring:

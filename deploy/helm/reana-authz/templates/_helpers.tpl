@@ -13,6 +13,11 @@ app.kubernetes.io/name: reana-authz-envoy
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
+{{- define "authz.probeSelector" -}}
+app.kubernetes.io/name: reana-authz-probe
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
 {{/* Takes the context and the name's suffix. Ends in `labels`, so that more can follow. */}}
 {{- define "authz.metadata" -}}
 {{- $root := first . -}}
@@ -24,7 +29,51 @@ labels:
   app.kubernetes.io/managed-by: {{ $root.Release.Service }}
 {{- end }}
 
-{{/* What both kinds of pod share. Takes the context and the selector's template. */}}
+{{- define "authz.image" -}}
+{{ required "image.repository is required: build deploy/Dockerfile and push it" .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "authz.host" -}}
+{{ required "ingress.host is required" .Values.ingress.host }}
+{{- end }}
+
+{{- define "authz.url" -}}
+{{ .Values.ingress.url | default (printf "https://%s" (required "ingress.host or ingress.url is required" (or .Values.ingress.host .Values.ingress.url))) }}
+{{- end }}
+
+{{/* Not empty if Istio or Envoy Gateway is in front. */}}
+{{- define "authz.behindGateway" -}}
+{{ if or .Values.istio.enabled .Values.envoyGateway.enabled }}true{{ end }}
+{{- end }}
+
+{{/* Not empty if Traefik asks the service, about everything or about notebooks. */}}
+{{- define "authz.traefikAsks" -}}
+{{ if or .Values.forwardAuth.enabled (and .Values.notebooks.enabled (not (include "authz.behindGateway" .))) }}true{{ end }}
+{{- end }}
+
+{{/* The ingress proxy's pods, as a list of NetworkPolicy peers. */}}
+{{- define "authz.proxyPeers" -}}
+{{- if .Values.networkPolicy.proxy -}}
+{{ toYaml .Values.networkPolicy.proxy }}
+{{- else if .Values.istio.enabled -}}
+- namespaceSelector:
+    matchLabels: { kubernetes.io/metadata.name: {{ quote .Values.istio.namespace }} }
+  podSelector:
+    matchLabels: {{ toJson .Values.istio.selector }}
+{{- else if .Values.envoyGateway.enabled -}}
+- namespaceSelector:
+    matchLabels: { kubernetes.io/metadata.name: {{ quote .Values.envoyGateway.podNamespace }} }
+  podSelector:
+    matchLabels:
+      gateway.envoyproxy.io/owning-gateway-name: {{ quote .Values.envoyGateway.gateway }}
+      gateway.envoyproxy.io/owning-gateway-namespace: {{ .Values.envoyGateway.namespace | default .Release.Namespace | quote }}
+{{- else -}}
+- podSelector:
+    matchLabels: { app.kubernetes.io/name: traefik }
+{{- end }}
+{{- end }}
+
+{{/* What all pods share. Takes the context and the selector's template. */}}
 {{- define "authz.pod" -}}
 {{- $root := first . -}}
 automountServiceAccountToken: false
@@ -67,5 +116,33 @@ capabilities: { drop: [ALL] }
 {{- $manager := first (first (first $config.static_resources.listeners).filter_chains).filters -}}
 {{- /* With 0, Envoy would mark every request as plain HTTP, and REANA would redirect it. */ -}}
 {{- $_ := set $manager.typed_config "xff_num_trusted_hops" (int .Values.envoy.trustedHops) -}}
+{{- if and .Values.notebooks.enabled (include "authz.behindGateway" .) -}}
+  {{- $notebooks := include "authz.notebookRoute" . | fromYaml -}}
+  {{- $site := first $manager.typed_config.route_config.virtual_hosts -}}
+  {{- $_ := set $site "routes" (prepend $site.routes $notebooks.route) -}}
+  {{- $_ := set $config.static_resources "clusters" (append $config.static_resources.clusters $notebooks.cluster) -}}
+{{- end -}}
 {{- toPrettyJson $config -}}
+{{- end }}
+
+{{/* A gateway does not serve the Ingresses that REANA makes for notebooks and dashboards. */}}
+{{- define "authz.notebookRoute" -}}
+route:
+  match:
+    safe_regex: { regex: "/[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}.*" }
+  route: { cluster: notebooks, timeout: 0s }
+cluster:
+  name: notebooks
+  type: STRICT_DNS
+  dns_lookup_family: V4_PREFERRED
+  connect_timeout: 5s
+  load_assignment:
+    cluster_name: notebooks
+    endpoints:
+      - lb_endpoints:
+          - endpoint:
+              address:
+                socket_address:
+                  address: {{ .Values.notebooks.ingressService | default (printf "%s-traefik" .Values.reana.prefix) | quote }}
+                  port_value: {{ .Values.notebooks.ingressPort }}
 {{- end }}

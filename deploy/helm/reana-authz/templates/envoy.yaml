@@ -42,7 +42,7 @@ spec:
           livenessProbe:
             tcpSocket: { port: http }
             initialDelaySeconds: 30
-          # Envoy exits at once on SIGTERM, so wait until Traefik has dropped the pod.
+          # Envoy exits at once on SIGTERM, so wait until the proxy in front has dropped the pod.
           lifecycle:
             preStop:
               exec: { command: [sleep, "{{ add .Values.drainSeconds 15 }}"] }

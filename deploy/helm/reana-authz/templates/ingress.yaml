@@ -5,8 +5,10 @@
 {{- if and .Values.notebooks.enabled (not (or .Values.forwardAuth.enabled .Values.envoy.enabled)) }}
 {{- fail "notebooks needs forwardAuth.enabled or envoy.enabled" }}
 {{- end }}
-{{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
-apiVersion: {{ .Values.forwardAuth.apiVersion }}
+{{- if include "authz.traefikAsks" . }}
+{{- $served := .Capabilities.APIVersions }}
+{{- $old := and ($served.Has "traefik.containo.us/v1alpha1") (not ($served.Has "traefik.io/v1alpha1")) }}
+apiVersion: {{ .Values.forwardAuth.apiVersion | default (ternary "traefik.containo.us/v1alpha1" "traefik.io/v1alpha1" $old) }}
 kind: Middleware
 metadata:
   {{- include "authz.metadata" (list . "") | nindent 2 }}
@@ -16,7 +18,10 @@ spec:
   {{- toYaml $spec | nindent 2 }}
 {{- end }}
 {{- if .Values.ingress.enabled }}
-{{- $annotations := deepCopy .Values.ingress.annotations }}
+{{- /* A `tls` block alone leaves the Ingress on the plain entry point too. */}}
+{{- $annotations := merge (deepCopy .Values.ingress.annotations) (dict
+      "traefik.ingress.kubernetes.io/router.entrypoints" "websecure"
+      "traefik.ingress.kubernetes.io/router.tls" "true") }}
 {{- $routes := list (list "/" (printf "%s-envoy" $name) 80) }}
 {{- if .Values.forwardAuth.enabled }}
   {{- $key := "traefik.ingress.kubernetes.io/router.middlewares" }}
@@ -42,7 +47,7 @@ spec:
   {{- with .Values.ingress.className }}
   ingressClassName: {{ quote . }}
   {{- end }}
-  {{- $host := required "ingress.host is required" .Values.ingress.host }}
+  {{- $host := include "authz.host" . }}
   {{- with .Values.ingress.tlsSecret }}
   tls:
     - { hosts: [{{ quote $host }}], secretName: {{ quote . }} }

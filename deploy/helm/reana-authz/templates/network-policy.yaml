@@ -1,6 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $policy := .Values.networkPolicy }}
-{{- $callers := $policy.proxy }}
+{{- $proxy := include "authz.proxyPeers" . | fromYamlArray }}
+{{- $callers := $proxy }}
 {{- if .Values.envoy.enabled }}
 {{- $callers = list (dict "podSelector" (dict "matchLabels" (include "authz.envoySelector" . | fromYaml))) }}
 # Envoy believes the X-Forwarded-* headers of whoever reaches it.
@@ -14,7 +15,7 @@ spec:
       {{- include "authz.envoySelector" . | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    - from: {{ toJson $policy.proxy }}
+    - from: {{ toJson $proxy }}
       ports: [{ port: 8080 }]
 {{- end }}
 ---
@@ -31,15 +32,15 @@ spec:
   ingress:
     - from: {{ toJson $callers }}
       ports: [{ port: 9001, endPort: 9004 }]
-    {{- if and .Values.notebooks.enabled .Values.envoy.enabled }}
-    - from: {{ toJson $policy.proxy }}
+    {{- if and (include "authz.traefikAsks" .) .Values.envoy.enabled }}
+    - from: {{ toJson $proxy }}
       ports: [{ port: 9004 }]
     {{- end }}
     {{- with $policy.monitoring }}
     - from: {{ toJson . }}
       ports: [{ port: 9003 }]
     {{- end }}
-{{- if .Values.ingress.enabled }}
+{{- if or .Values.ingress.enabled (include "authz.behindGateway" .) }}
 ---
 # No way around the check.
 apiVersion: networking.k8s.io/v1

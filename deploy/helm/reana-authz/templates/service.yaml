@@ -1,7 +1,4 @@
 {{- $name := include "authz.name" . }}
-{{- $database := .Values.database }}
-{{- $prefix := .Values.reana.prefix }}
-{{- $login := $database.secret | default (printf "%s-db-secrets" $prefix) }}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -33,43 +30,15 @@ spec:
       {{- include "authz.pod" (list . "authz.selector") | nindent 6 }}
       containers:
         - name: reana-authz
-          image: "{{ required "image.repository is required: build deploy/Dockerfile and push it" .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          image: {{ include "authz.image" . | quote }}
           args: [serve]
           env:
-            - { name: REANA_AUTHZ_CONFIG, value: /etc/reana-authz/config.toml }
-            - { name: REANA_AUTHZ_LISTEN__GRPC, value: "0.0.0.0:9001" }
-            - { name: REANA_AUTHZ_LISTEN__API, value: "0.0.0.0:9002" }
-            - { name: REANA_AUTHZ_LISTEN__ADMIN, value: "0.0.0.0:9003" }
-            - { name: REANA_AUTHZ_LISTEN__DRAIN, value: {{ .Values.drainSeconds }}s }
-            {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
-            - { name: REANA_AUTHZ_FORWARD_AUTH__PROXY, value: traefik }
-            - { name: REANA_AUTHZ_FORWARD_AUTH__LISTEN, value: "0.0.0.0:9004" }
-            {{- end }}
-            {{- if .Values.notebooks.enabled }}
-            - { name: REANA_AUTHZ_NOTEBOOKS__ACCESS, value: owner }
-            {{- if .Values.envoy.enabled }}
-            - { name: REANA_AUTHZ_FORWARD_AUTH__SCOPE, value: notebooks }
-            {{- end }}
-            {{- end }}
-            - name: DATABASE_USER
-              valueFrom:
-                secretKeyRef: { name: {{ $login }}, key: user }
-            - name: REANA_AUTHZ_STORE__URL
-              value: "postgres://$(DATABASE_USER)@{{ $database.host | default (printf "%s-db" $prefix) }}:{{ $database.port }}/{{ $database.name }}{{ with $database.options }}?{{ . }}{{ end }}"
-            - name: REANA_AUTHZ_STORE__PASSWORD
-              valueFrom:
-                secretKeyRef: { name: {{ $login }}, key: password }
-            - name: REANA_SECRET_KEY
-              valueFrom:
-                secretKeyRef: { name: {{ $prefix }}-secrets, key: REANA_SECRET_KEY }
-            {{- range .Values.env }}
-            - {{ toJson . }}
-            {{- end }}
+            {{- include "authz.env" . | trim | nindent 12 }}
           ports:
             - { name: grpc, containerPort: 9001 }
             - { name: http-api, containerPort: 9002 }
             - { name: http-admin, containerPort: 9003 }
-            {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
+            {{- if include "authz.traefikAsks" . }}
             - { name: http-auth, containerPort: 9004 }
             {{- end }}
           startupProbe:
@@ -109,7 +78,7 @@ spec:
   ports:
     - { name: grpc, port: 9001, targetPort: grpc, appProtocol: kubernetes.io/h2c }
     - { name: http-api, port: 9002, targetPort: http-api }
-    {{- if or .Values.forwardAuth.enabled .Values.notebooks.enabled }}
+    {{- if include "authz.traefikAsks" . }}
     - { name: http-auth, port: 9004, targetPort: http-auth }
     {{- end }}
 ---

@@ -1,0 +1,23 @@
+# Values for REANA 0.9 as its chart installs it: the release `reana`, with its own Traefik and
+# PostgreSQL. Set the image, the issuer and the host, and `ingress.enabled=false` in REANA's chart.
+image: { repository: registry.example.org/reana-authz }
+config: |
+  [[issuers]]
+  issuer = "https://iam.example.org/"
+  audiences = ["reana"]
+
+  [upstream]
+  mode = "legacy-token"
+
+  # What users have today goes on working.
+  [legacy]
+  tokens = "accept"
+  gitlab = "accept"
+  sessions = "pass"
+envoy: { enabled: true }
+ingress:
+  enabled: true
+  host: reana.example.org
+  # The node port of REANA's Traefik. Leave this out if users come to port 443.
+  url: https://reana.example.org:30443
+  tlsSecret: reana-tls
