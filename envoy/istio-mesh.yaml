@@ -1,9 +1,15 @@
-# Registers reana-authz with Istio: merge it into your mesh's settings, or run
-# `istioctl install -f` on it. See istio.yaml. Never run on a cluster.
+# Only for a CUSTOM AuthorizationPolicy of your own, with which Istio asks reana-authz
+# itself. Neither the chart nor istio.yaml needs it. Such a policy must have `rules: [{}]`
+# and exist before the route, as a request that it does not match is not checked.
+#
+# Add the provider to the `meshConfig` that you install Istio with. Do not give this file
+# alone to `istioctl install`: that replaces the mesh's installation with the default one.
+# Never run on a cluster.
 apiVersion: install.istio.io/v1alpha1
 kind: IstioOperator
 spec:
   meshConfig:
+    # This holds for every service of the mesh.
     pathNormalization: { normalization: MERGE_SLASHES }
     extensionProviders:
       - name: reana-authz

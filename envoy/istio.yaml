@@ -1,19 +1,9 @@
-# REANA behind an Istio ingress gateway, with both charts in the namespace `reana`.
-# Needs istio-mesh.yaml. Set the host and the certificate. Never run on a cluster.
-# Not for `upstream.mode = "legacy-token"`: see docs/deployment.md.
-apiVersion: security.istio.io/v1
-kind: AuthorizationPolicy
-metadata: { name: reana-authz, namespace: istio-system }
-spec:
-  selector:
-    matchLabels: { istio: ingressgateway }
-  action: CUSTOM
-  provider: { name: reana-authz }
-  # Never narrow this by path: an unchecked request keeps forged identity headers.
-  rules:
-    - to:
-        - operation: { hosts: [reana.example.org, "reana.example.org:*"] }
----
+# REANA behind an Istio ingress gateway: what the chart's `istio.enabled` installs, for
+# those who keep their routes elsewhere. Needs Istio 1.22 or later, and our chart in the
+# namespace `reana` with `envoy.enabled`. See docs/deployment.md. Never run on a cluster.
+#
+# Set the host, and the labels of the gateway's pods. Name those pods in the chart's
+# `networkPolicy.proxy`.
 apiVersion: networking.istio.io/v1
 kind: Gateway
 metadata: { name: reana, namespace: reana }
@@ -22,6 +12,7 @@ spec:
   servers:
     - port: { number: 443, name: https, protocol: HTTPS }
       hosts: [reana.example.org]
+      # This Secret has to be in the namespace of the gateway's pods, not in `reana`.
       tls: { mode: SIMPLE, credentialName: reana-tls }
 ---
 apiVersion: networking.istio.io/v1
@@ -31,14 +22,8 @@ spec:
   hosts: [reana.example.org]
   gateways: [reana]
   http:
-    - match:
-        - uri: { regex: "/api/authz(/.*)?" }
-        - uri: { exact: /api/.well-known/openid-configuration }
-      route:
-        - destination: { host: reana-authz, port: { number: 9002 } }
-    - match:
-        - uri: { regex: "/(api|oauth)(/.*)?" }
-      route:
-        - destination: { host: reana-server, port: { number: 80 } }
+    # The hop checks every request, whatever its host. Never route straight to REANA.
     - route:
-        - destination: { host: reana-ui, port: { number: 80 } }
+        - destination: { host: reana-authz-envoy, port: { number: 80 } }
+      # Never repeat what the hop may have got: an authorization code works once.
+      retries: { attempts: 2, retryOn: connect-failure }

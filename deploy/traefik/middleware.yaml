@@ -5,6 +5,8 @@
 #
 # With `forward_auth.scope = "notebooks"`, put it on the entry points instead, as
 # notebooks-values.yaml does.
+#
+# Before Traefik 2.10, as in REANA 0.9, change the group to traefik.containo.us.
 apiVersion: traefik.io/v1alpha1
 kind: Middleware
 metadata:
