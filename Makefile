@@ -20,7 +20,8 @@ STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
-.PHONY: wheel test-wheel test-image test-hub test-postgres-12 test-upgrade record-release
+.PHONY: wheel test-wheel test-image test-hub test-schemas
+.PHONY: test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
 
@@ -91,6 +92,10 @@ test-hub: build ## Log in at real JupyterHub, and use REANA's panel in Chromium
 	@scripts/install-tools test
 	@echo hub reana-client keycloak chromium reana-0.9 postgres | xargs -n 1 -P 4 scripts/install-tools
 	"$(VENV)/python" -m pytest tests/hub.py $(PYTEST_ARGS)
+
+test-schemas: ## Check the custom resources against their projects' schemas
+	@scripts/install-tools test kubernetes crds
+	"$(VENV)/python" -m pytest tests/custom_resources.py
 
 record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in tests/releases
 	$(if $(RELEASE_COMMIT),,$(error name the commit in RELEASE_COMMIT))

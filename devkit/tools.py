@@ -122,6 +122,11 @@ def kubernetes() -> Path:
     return _installed("kubernetes/bin", "kubernetes")
 
 
+def crds() -> Path:
+    """The directory with the definitions of custom resources."""
+    return _installed("crds/installed.txt", "crds").parent
+
+
 def _packaged(path: str, component: str) -> Path:
     """The system's own program, or else the one unpacked from Debian's package."""
     system = shutil.which(Path(path).name) or shutil.which(f"/{path}")
