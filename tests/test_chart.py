@@ -1,19 +1,14 @@
-"""What Helm renders is valid, and runs as far as it can without a cluster."""
+"""What Helm renders is valid. test_chart_running.py runs it."""
 
 import json
 import re
 import subprocess
 
 import pytest
-import tomli_w
 import yaml
 
-from chart import RefusedError, render
+from chart import CHART, RefusedError, render
 from devkit import tools
-from devkit.postgres import PASSWORD, SECRET_KEY, USER
-from devkit.process import LOOPBACK, Process, free_port, listening, local_get
-from devkit.service import environment
-from support import PUBLIC, trusting
 
 ON = {"enabled": True}
 INGRESS = {**ON, "host": "reana.example.org", "tlsSecret": "reana-tls"}
@@ -54,13 +49,17 @@ def releases():
     return {name: render(**values) for name, values in VALUES.items()}
 
 
+def container_of(release):
+    pod = release["Deployment", "reana-authz"]["spec"]["template"]["spec"]
+    return pod["containers"][0]
+
+
+def variables(release):
+    return {each["name"]: each.get("value") for each in container_of(release)["env"]}
+
+
 def hop_config(releases):
     return releases["hop"]["ConfigMap", "reana-authz-envoy"]["data"]["envoy.json"]
-
-
-def connection_manager(config):
-    (listener,) = config["static_resources"]["listeners"]
-    return listener["filter_chains"][0]["filters"][0]["typed_config"]
 
 
 def validate(objects, version, directory):
@@ -106,6 +105,7 @@ def test_the_validator_notices_an_unknown_field(releases, tmp_path):
         ({**SITE, "test": {"caFile": "ca.pem"}}, "test.caFile must"),
         ({"env": [{"name": "A"}, {"name": "A"}]}, "env has A twice"),
         ({"networkPolicy": {"proxy": []}}, "proxy"),
+        ({"envoy": ON, "notebooks": {"enable": True}}, "enable"),
         ({"replicaCount": 3}, "replicaCount"),
     ],
 )
@@ -167,8 +167,7 @@ def test_traefik_can_ask_about_notebooks_beside_the_hop(releases):
     middleware = ("Middleware", "reana-authz")
     assert release[middleware] == releases["forward-auth"][middleware]
 
-    pod = release["Deployment", "reana-authz"]["spec"]["template"]["spec"]
-    env = {each["name"]: each.get("value") for each in pod["containers"][0]["env"]}
+    env = variables(release)
     assert env["REANA_AUTHZ_FORWARD_AUTH__SCOPE"] == "notebooks"
     assert env["REANA_AUTHZ_NOTEBOOKS__ACCESS"] == "owner"
     ports = release["Service", "reana-authz"]["spec"]["ports"]
@@ -176,6 +175,103 @@ def test_traefik_can_ask_about_notebooks_beside_the_hop(releases):
     (traefik,) = release["NetworkPolicy", "reana-authz-envoy"]["spec"]["ingress"]
     rules = release["NetworkPolicy", "reana-authz"]["spec"]["ingress"]
     assert {"from": traefik["from"], "ports": [{"port": 9004}]} in rules
+
+
+def test_the_middleware_can_be_in_the_group_of_traefik_2_5(releases):
+    middleware, old = ("Middleware", "reana-authz"), "traefik.containo.us/v1alpha1"
+    assert releases["forward-auth"][middleware]["apiVersion"] == "traefik.io/v1alpha1"
+    assert (
+        render(forwardAuth={**ON, "apiVersion": old})[middleware]["apiVersion"] == old
+    )
+
+
+def test_the_ingress_is_on_tls_only_whatever_its_entry_point_is_called():
+    mine = {f"{ROUTER}.entrypoints": "https"}
+    release = render(envoy=ON, ingress={**INGRESS, "annotations": mine})
+    annotations = release["Ingress", "reana-authz"]["metadata"]["annotations"]
+    assert annotations == {**mine, f"{ROUTER}.tls": "true"}
+
+
+def test_tls_can_end_before_traefik():
+    mine = {f"{ROUTER}.entrypoints": "web"}
+    release = render(
+        envoy=ON, ingress={**INGRESS, "tlsSecret": "", "annotations": mine}
+    )
+    assert release["Ingress", "reana-authz"]["metadata"]["annotations"] == mine
+
+
+@pytest.mark.parametrize("proxy", ["envoy", "forwardAuth"])
+def test_the_values_of_the_first_release_install_the_same(proxy):
+    """`helm upgrade --reuse-values` gives no defaults for the later sections."""
+    later = dict.fromkeys(["notebooks", "webLogin", "istio", "envoyGateway", "test"])
+    traefik = {"podSelector": {"matchLabels": {"app.kubernetes.io/name": "traefik"}}}
+    values = {proxy: ON, "ingress": INGRESS}
+    reused = render(**values, **later, networkPolicy={"proxy": [traefik]})
+    assert reused == render(**values)
+
+
+def test_behind_a_gateway_only_the_hop_reaches_reanas_traefik(releases):
+    release, policy = releases["istio"], ("NetworkPolicy", "reana-authz-traefik")
+    hop = release["NetworkPolicy", "reana-authz-envoy"]["spec"]["podSelector"]
+    assert release[policy]["spec"]["ingress"] == [{"from": [{"podSelector": hop}]}]
+    assert ("Middleware", "reana-authz") not in release
+    # There it is the site's entrance.
+    assert policy not in releases["notebooks"]
+
+
+def test_env_replaces_the_charts_variables_and_the_secret_key_can_be_elsewhere():
+    given = {
+        "REPLICA": "db-2",
+        "REANA_AUTHZ_STORE__URL": "postgres://$(DATABASE_USER)@$(REPLICA)/reana",
+        "DATABASE_USER": "authz",
+    }
+    release = render(
+        env=[{"name": name, "value": value} for name, value in given.items()],
+        reana={"secret": "my-key"},
+    )
+    assert given.items() <= variables(release).items()
+    env = container_of(release)["env"]
+    names = [each["name"] for each in env]
+    assert len(names) == len(set(names))
+    assert names[-1] == "REANA_AUTHZ_STORE__URL"
+    source = env[names.index("REANA_SECRET_KEY")]["valueFrom"]["secretKeyRef"]
+    assert source == {"name": "my-key", "key": "REANA_SECRET_KEY"}
+
+
+def test_the_web_login_is_at_the_sites_address(releases):
+    name = "REANA_AUTHZ_WEB_LOGIN__URL"
+    assert variables(releases["istio"])[name] == "https://reana.example.org"
+    assert name not in variables(releases["hop"])
+
+
+def test_helm_test_probes_the_site_from_a_pod_that_gets_no_traffic(releases):
+    release = releases["envoy-gateway"]
+    pod = release["Pod", "reana-authz-probe"]
+    assert pod["metadata"]["annotations"]["helm.sh/hook"] == "test"
+    (container,) = pod["spec"]["containers"]
+    assert container["image"] == container_of(release)["image"]
+    config, token = (each["mountPath"] for each in container["volumeMounts"])
+    assert container["args"] == [
+        *("probe", "--server", "https://reana.example.org"),
+        *("--ca-file", f"{config}/ca.pem", "--token-file", f"{token}/token"),
+    ]
+    for (kind, _), each in release.items():
+        if kind == "Service":
+            selector = each["spec"]["selector"]
+            assert not selector.items() <= pod["metadata"]["labels"].items()
+
+
+def test_the_example_for_reana_0_9_needs_no_custom_resource():
+    values = yaml.safe_load((CHART.parent / "reana-0.9.yaml").read_text())
+    release = render(**values)
+    (rule,) = release["Ingress", "reana-authz"]["spec"]["rules"]
+    (path,) = rule["http"]["paths"]
+    assert path["backend"]["service"]["name"] == "reana-authz-envoy"
+    # Nothing that Traefik 2.5.4 or a cluster without operators would refuse.
+    assert not CUSTOM & {kind for kind, _ in release}
+    (probe,) = release["Pod", "reana-authz-probe"]["spec"]["containers"]
+    url = "https://reana.example.org:30443"
+    assert probe["args"] == ["probe", "--server", url, "--http-port", "30080"]
 
 
 def test_envoy_accepts_the_hop(releases, tmp_path):
@@ -187,82 +283,3 @@ def test_envoy_accepts_the_hop(releases, tmp_path):
     command = [tools.envoy(), "--mode", "validate", "--config-path", path]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-
-
-def test_the_hop_tells_reana_that_traefik_spoke_https(releases, issuer, start_stack):
-    rendered = connection_manager(json.loads(hop_config(releases)))
-    stack = start_stack(
-        {"issuers": [trusting(issuer)]},
-        edit=lambda config: connection_manager(config).update(rendered),
-    )
-    headers = {"X-Forwarded-Proto": "https", "X-Forwarded-For": "192.0.2.1"}
-    received = stack.get(PUBLIC, headers=headers).received
-    assert received.header("x-forwarded-proto") == "https"
-    assert stack.get(headers=headers).status == 401
-
-
-def container_environment(container, mount, ports):
-    """What the kubelet would set, with addresses and the mount moved here."""
-    secrets = {
-        "reana-db-secrets": {"user": USER, "password": PASSWORD},
-        "reana-secrets": {"REANA_SECRET_KEY": SECRET_KEY},
-    }
-    env = {}
-    for entry in container["env"]:
-        if "valueFrom" in entry:
-            source = entry["valueFrom"]["secretKeyRef"]
-            value = secrets[source["name"]][source["key"]]
-        else:
-            value = re.sub(r"\$\((\w+)\)", lambda name: env[name[1]], entry["value"])
-            value = value.replace(container["volumeMounts"][0]["mountPath"], str(mount))
-            if value.startswith("0.0.0.0:"):
-                value = f"{LOOPBACK}:{ports[int(value.partition(':')[2])]}"
-        env[entry["name"]] = value
-    return env
-
-
-@pytest.mark.parametrize(
-    ("proxy", "mode"), [("envoy", "legacy-token"), ("forwardAuth", "headers")]
-)
-def test_the_rendered_pod_starts_and_takes_a_new_config_without_a_restart(
-    proxy, mode, postgres, issuer, tmp_path, request
-):
-    database = postgres.database("0.9.5")
-
-    def release(**sections):
-        config = {"issuers": [trusting(issuer)], "upstream": {"mode": mode}, **sections}
-        objects = render(
-            config=tomli_w.dumps(config),
-            database={"host": LOOPBACK, "port": database.port, "name": database.name},
-            drainSeconds=0,
-            **{proxy: ON},
-        )
-        for name, text in objects["ConfigMap", "reana-authz"]["data"].items():
-            (tmp_path / name).write_text(text)
-        return objects["Deployment", "reana-authz"]["spec"]["template"]
-
-    pod = release()
-    (container,) = pod["spec"]["containers"]
-    ports = {port["containerPort"]: free_port() for port in container["ports"]}
-    named = {port["name"]: ports[port["containerPort"]] for port in container["ports"]}
-    process = Process(
-        [tools.binary(), *container["args"]],
-        tmp_path / "service.log",
-        env=environment(container_environment(container, tmp_path, ports)),
-    )
-    request.addfinalizer(process.stop)
-    process.wait_for(lambda: all(map(listening, ports.values())), "every port")
-    for kind in ("startupProbe", "livenessProbe", "readinessProbe"):
-        probe = container[kind]["httpGet"]
-        process.wait_for(
-            lambda p=probe: local_get(named[p["port"]], p["path"]).ok, kind
-        )
-    assert database.sql("SELECT count(*) > 0 FROM reana_authz.migrations") == [(True,)]
-
-    def shadowing():
-        metrics = local_get(named["http-admin"], "/metrics").text
-        return "reana_authz_shadow_mode 1" in metrics
-
-    assert not shadowing()
-    assert release(decision={"shadow": True}) == pod
-    process.wait_for(shadowing, "the reload")

@@ -105,6 +105,13 @@ def test_a_gateway_elsewhere_gets_its_policy_there_and_its_pods_can_be_named():
     assert callers(release, HOP) == peers
 
 
+def test_other_labels_of_istios_gateway_replace_the_default():
+    labels = {"app": "edge"}
+    release = render(**SITE, istio={"enabled": True, "selector": labels})
+    assert release["Gateway", NAME]["spec"]["selector"] == labels
+    assert callers(release, HOP) == [pods("istio-system", labels)]
+
+
 def test_the_mesh_provider_is_the_charts_service_and_fails_closed(istio):
     mesh = shipped("istio-mesh.yaml")["IstioOperator"]["meshConfig"]
     (provider,) = mesh["extensionProviders"]

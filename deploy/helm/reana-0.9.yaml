@@ -5,6 +5,7 @@ config: |
   [[issuers]]
   issuer = "https://iam.example.org/"
   audiences = ["reana"]
+  cli_client_id = "reana-cli"
 
   [upstream]
   mode = "legacy-token"
@@ -21,3 +22,5 @@ ingress:
   # The node port of REANA's Traefik. Leave this out if users come to port 443.
   url: https://reana.example.org:30443
   tlsSecret: reana-tls
+# Its node port for plain HTTP, where `helm test` must not find REANA.
+test: { httpPort: 30080 }

@@ -57,7 +57,8 @@ webLogin:
 notebooks:
   enabled: false
   # Behind a gateway, the hop checks these requests and sends them to this Service, the plain HTTP
-  # port of the controller that serves REANA's Ingresses. <prefix>-traefik if empty.
+  # port of the controller that serves REANA's Ingresses. If empty, <prefix>-traefik, which a
+  # network policy then closes to all but the hop.
   ingressService: ""
   ingressPort: 80
 
@@ -67,6 +68,7 @@ envoy:
   image: envoyproxy/envoy:v1.40.2
   replicas: 2
   # The proxies in front whose X-Forwarded-For and X-Forwarded-Proto are believed.
+  # It is `decision.trusted_hops` too.
   trustedHops: 1
   resources:
     requests: { cpu: 100m, memory: 128Mi }
@@ -92,8 +94,9 @@ istio:
   enabled: false
   # Of the ingress gateway's pods. The TLS Secret has to be there too.
   namespace: istio-system
-  # Their labels. Istio's gateway chart derives this one from its release's name.
-  selector: { istio: ingressgateway }
+  # Their labels. `istio: ingressgateway` if empty; Istio's gateway chart derives that one from
+  # its release's name.
+  selector: {}
 
 # Envoy Gateway. Needs `envoy` and `ingress.host`.
 envoyGateway:
@@ -115,6 +118,8 @@ test:
   caFile: ""
   # A Secret with the key `token`, to check as well that a user gets in.
   tokenSecret: ""
+  # Where the site would serve plain HTTP, if not on port 80.
+  httpPort: null
 
 networkPolicy:
   enabled: true

@@ -14,10 +14,10 @@
 - { name: REANA_AUTHZ_FORWARD_AUTH__SCOPE, value: notebooks }
 {{- end }}
 {{- end }}
-{{- if .Values.notebooks.enabled }}
+{{- if (.Values.notebooks).enabled }}
 - { name: REANA_AUTHZ_NOTEBOOKS__ACCESS, value: owner }
 {{- end }}
-{{- if .Values.webLogin.enabled }}
+{{- if (.Values.webLogin).enabled }}
 - { name: REANA_AUTHZ_WEB_LOGIN__URL, value: {{ include "authz.url" . | quote }} }
 {{- end }}
 - name: DATABASE_USER

@@ -41,26 +41,34 @@ labels:
 {{ .Values.ingress.url | default (printf "https://%s" (required "ingress.host or ingress.url is required" (or .Values.ingress.host .Values.ingress.url))) }}
 {{- end }}
 
-{{/* Not empty if Istio or Envoy Gateway is in front. */}}
+{{/*
+Not empty if Istio or Envoy Gateway is in front. Here and elsewhere, the brackets allow for
+`helm upgrade --reuse-values` from a chart that had no such section.
+*/}}
 {{- define "authz.behindGateway" -}}
-{{ if or .Values.istio.enabled .Values.envoyGateway.enabled }}true{{ end }}
+{{ if or (.Values.istio).enabled (.Values.envoyGateway).enabled }}true{{ end }}
 {{- end }}
 
 {{/* Not empty if Traefik asks the service, about everything or about notebooks. */}}
 {{- define "authz.traefikAsks" -}}
-{{ if or .Values.forwardAuth.enabled (and .Values.notebooks.enabled (not (include "authz.behindGateway" .))) }}true{{ end }}
+{{ if or .Values.forwardAuth.enabled (and (.Values.notebooks).enabled (not (include "authz.behindGateway" .))) }}true{{ end }}
+{{- end }}
+
+{{/* The default is not in values.yaml, where Helm would merge it with other labels. */}}
+{{- define "authz.istioSelector" -}}
+{{ .Values.istio.selector | default (dict "istio" "ingressgateway") | toJson }}
 {{- end }}
 
 {{/* The ingress proxy's pods, as a list of NetworkPolicy peers. */}}
 {{- define "authz.proxyPeers" -}}
 {{- if .Values.networkPolicy.proxy -}}
 {{ toYaml .Values.networkPolicy.proxy }}
-{{- else if .Values.istio.enabled -}}
+{{- else if (.Values.istio).enabled -}}
 - namespaceSelector:
     matchLabels: { kubernetes.io/metadata.name: {{ quote .Values.istio.namespace }} }
   podSelector:
-    matchLabels: {{ toJson .Values.istio.selector }}
-{{- else if .Values.envoyGateway.enabled -}}
+    matchLabels: {{ include "authz.istioSelector" . }}
+{{- else if (.Values.envoyGateway).enabled -}}
 - namespaceSelector:
     matchLabels: { kubernetes.io/metadata.name: {{ quote .Values.envoyGateway.podNamespace }} }
   podSelector:
@@ -116,7 +124,7 @@ capabilities: { drop: [ALL] }
 {{- $manager := first (first (first $config.static_resources.listeners).filter_chains).filters -}}
 {{- /* With 0, Envoy would mark every request as plain HTTP, and REANA would redirect it. */ -}}
 {{- $_ := set $manager.typed_config "xff_num_trusted_hops" (int .Values.envoy.trustedHops) -}}
-{{- if and .Values.notebooks.enabled (include "authz.behindGateway" .) -}}
+{{- if and (.Values.notebooks).enabled (include "authz.behindGateway" .) -}}
   {{- $notebooks := include "authz.notebookRoute" . | fromYaml -}}
   {{- $site := first $manager.typed_config.route_config.virtual_hosts -}}
   {{- $_ := set $site "routes" (prepend $site.routes $notebooks.route) -}}

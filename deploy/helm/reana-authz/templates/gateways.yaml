@@ -3,7 +3,7 @@ Both gateways send everything to the hop, which asks the service. No policy of t
 guards REANA, so none can be refused, or miss a host, and leave it open.
 */}}
 {{- if include "authz.behindGateway" . }}
-{{- if or .Values.ingress.enabled (and .Values.istio.enabled .Values.envoyGateway.enabled) }}
+{{- if or .Values.ingress.enabled (and (.Values.istio).enabled (.Values.envoyGateway).enabled) }}
 {{- fail "enable only one of ingress, istio and envoyGateway" }}
 {{- end }}
 {{- if not .Values.envoy.enabled }}
@@ -11,16 +11,13 @@ guards REANA, so none can be refused, or miss a host, and leave it open.
 {{- end }}
 {{- end }}
 {{- $name := include "authz.name" . }}
-{{- if .Values.istio.enabled }}
-{{- if not .Values.istio.selector }}
-{{- fail "istio.selector is required: the labels of the ingress gateway's pods" }}
-{{- end }}
+{{- if (.Values.istio).enabled }}
 apiVersion: networking.istio.io/v1
 kind: Gateway
 metadata:
   {{- include "authz.metadata" (list . "") | nindent 2 }}
 spec:
-  selector: {{ toJson .Values.istio.selector }}
+  selector: {{ include "authz.istioSelector" . }}
   servers:
     - port: { number: 443, name: https, protocol: HTTPS }
       hosts: [{{ include "authz.host" . | quote }}]
@@ -41,7 +38,7 @@ spec:
       # Never repeat what the hop may have got: an authorization code works once.
       retries: { attempts: 2, retryOn: connect-failure }
 {{- end }}
-{{- if .Values.envoyGateway.enabled }}
+{{- if (.Values.envoyGateway).enabled }}
 {{- $values := .Values.envoyGateway }}
 {{- $gateway := required "envoyGateway.gateway is required: the name of your Gateway" $values.gateway }}
 {{- $namespace := $values.namespace | default .Release.Namespace }}

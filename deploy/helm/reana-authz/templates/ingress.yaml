@@ -2,7 +2,7 @@
 {{- if and .Values.forwardAuth.enabled .Values.envoy.enabled }}
 {{- fail "enable forwardAuth or envoy, not both: the first check would remove the credential that the second needs" }}
 {{- end }}
-{{- if and .Values.notebooks.enabled (not (or .Values.forwardAuth.enabled .Values.envoy.enabled)) }}
+{{- if and (.Values.notebooks).enabled (not (or .Values.forwardAuth.enabled .Values.envoy.enabled)) }}
 {{- fail "notebooks needs forwardAuth.enabled or envoy.enabled" }}
 {{- end }}
 {{- if include "authz.traefikAsks" . }}
@@ -19,9 +19,13 @@ spec:
 {{- end }}
 {{- if .Values.ingress.enabled }}
 {{- /* A `tls` block alone leaves the Ingress on the plain entry point too. */}}
-{{- $annotations := merge (deepCopy .Values.ingress.annotations) (dict
-      "traefik.ingress.kubernetes.io/router.entrypoints" "websecure"
-      "traefik.ingress.kubernetes.io/router.tls" "true") }}
+{{- $entryPoints := "traefik.ingress.kubernetes.io/router.entrypoints" }}
+{{- $tlsOnly := dict $entryPoints "websecure" }}
+{{- /* With an entry point of their own and no certificate, TLS may end before Traefik. */}}
+{{- if or .Values.ingress.tlsSecret (not (hasKey .Values.ingress.annotations $entryPoints)) }}
+  {{- $_ := set $tlsOnly "traefik.ingress.kubernetes.io/router.tls" "true" }}
+{{- end }}
+{{- $annotations := merge (deepCopy .Values.ingress.annotations) $tlsOnly }}
 {{- $routes := list (list "/" (printf "%s-envoy" $name) 80) }}
 {{- if .Values.forwardAuth.enabled }}
   {{- $key := "traefik.ingress.kubernetes.io/router.middlewares" }}

@@ -54,4 +54,18 @@ spec:
   ingress:
     - from: {{ concat $callers $policy.serverClients | toJson }}
 {{- end }}
+{{- if and (include "authz.behindGateway" .) (.Values.notebooks).enabled (not .Values.notebooks.ingressService) }}
+---
+# REANA's Traefik serves notebooks to whoever reaches it.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "authz.metadata" (list . "-traefik") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: traefik }
+  policyTypes: [Ingress]
+  ingress:
+    - from: {{ toJson $callers }}
+{{- end }}
 {{- end }}

@@ -1,5 +1,5 @@
 {{- if or .Values.ingress.host .Values.ingress.url }}
-{{- $test := .Values.test }}
+{{- $test := .Values.test | default dict }}
 {{- if and $test.caFile (not (hasKey .Values.files $test.caFile)) }}
 {{- fail "test.caFile must be the name of one of `files`" }}
 {{- end }}
@@ -24,6 +24,10 @@ spec:
         - probe
         - --server
         - {{ include "authz.url" . | quote }}
+        {{- with $test.httpPort }}
+        - --http-port
+        - {{ int . | quote }}
+        {{- end }}
         {{- with $test.caFile }}
         - --ca-file
         - {{ printf "/etc/reana-authz/%s" . | quote }}
