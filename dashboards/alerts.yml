@@ -3,8 +3,13 @@
 groups:
   - name: reana-authz
     rules:
+      # An instance that was seen in the last day and is gone, or else none at all.
       - alert: ReanaAuthzAbsent
-        expr: absent(reana_authz_build_info)
+        expr: |
+          (
+            group by (namespace, job) (last_over_time(reana_authz_build_info[1d]))
+              unless group by (namespace, job) (reana_authz_build_info)
+          ) or on () absent(reana_authz_build_info)
         for: 2m
         labels:
           severity: critical

@@ -18,6 +18,34 @@ tests:
               summary: No replica of reana-authz can be scraped.
               runbook: Read the replicas' logs and run `reana-authz check`; if they are well, check that Prometheus may reach the admin port.
 
+  - name: ReanaAuthzAbsent fires for one instance while another is well
+    interval: 1m
+    input_series:
+      - series: reana_authz_build_info{namespace="qa", job="reana-authz", instance="a"}
+        values: 1x5 stale
+      - series: reana_authz_build_info{namespace="prod", job="reana-authz", instance="b"}
+        values: 1x30
+    alert_rule_test:
+      - alertname: ReanaAuthzAbsent
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: qa, job: reana-authz}
+            exp_annotations:
+              summary: No replica of reana-authz can be scraped.
+              runbook: Read the replicas' logs and run `reana-authz check`; if they are well, check that Prometheus may reach the admin port.
+
+  - name: ReanaAuthzAbsent fires when no replica was ever scraped
+    interval: 1m
+    input_series: []
+    alert_rule_test:
+      - alertname: ReanaAuthzAbsent
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No replica of reana-authz can be scraped.
+              runbook: Read the replicas' logs and run `reana-authz check`; if they are well, check that Prometheus may reach the admin port.
+
   - name: ReanaAuthzAbsent is silent when one replica is left
     interval: 1m
     input_series:

@@ -32,15 +32,29 @@ def promtool(
 
 
 class Prometheus:
-    """Scrapes four times a second, and evaluates the shipped alerts."""
+    """Scrapes four times a second, and evaluates the shipped alerts.
 
-    def __init__(self, directory: Path, replicas: Sequence[Service]) -> None:
+    `namespaces` has that label for each replica, as Kubernetes would set it.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        replicas: Sequence[Service],
+        namespaces: Sequence[str] = (),
+    ) -> None:
         self.port = free_port()
         self._directory = directory
-        self._targets = [f"{LOOPBACK}:{replica.admin_port}" for replica in replicas]
+        self._targets = [
+            {
+                "targets": [f"{LOOPBACK}:{replica.admin_port}"],
+                "labels": {"namespace": namespaces[number]} if namespaces else {},
+            }
+            for number, replica in enumerate(replicas)
+        ]
 
     def __enter__(self) -> Self:
-        job = {"job_name": JOB, "static_configs": [{"targets": self._targets}]}
+        job = {"job_name": JOB, "static_configs": self._targets}
         config = {
             "global": {"scrape_interval": "250ms", "evaluation_interval": "1s"},
             "rule_files": [str(ALERTS)],

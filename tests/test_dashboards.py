@@ -16,6 +16,7 @@ from devkit import tools
 from devkit.issuer import Issuer
 from devkit.process import wait_until
 from devkit.prometheus import ALERTS, DASHBOARDS, JOB, Prometheus, promtool
+from devkit.service import Service
 from federation import ALLOWED, INVALID, Member, Researcher
 from reana_server import KEY
 from support import PROTECTED, PUBLIC, trusting
@@ -129,8 +130,22 @@ def watched(postgres, tmp_path_factory):
         )
 
 
-def interpolated(query):
-    for variable, value in VARIABLES.items():
+@pytest.fixture(scope="module")
+def two_instances(issuer, tmp_path_factory):
+    """One Prometheus and one job, as the chart has it. Only `qa` is in shadow mode."""
+    directory = tmp_path_factory.mktemp("two")
+    config = {"issuers": [trusting(issuer)]}
+    with (
+        Service(directory / "prod", config) as prod,
+        Service(directory / "qa", config | {"decision": {"shadow": True}}) as qa,
+        Prometheus(directory, [prod, qa], ["prod", "qa"]) as prometheus,
+    ):
+        yield prometheus
+
+
+def interpolated(query, namespace=""):
+    """A menu without entries, as where the label is missing, gives an empty value."""
+    for variable, value in (VARIABLES | {"$namespace": namespace}).items():
         query = query.replace(variable, value)
     return query
 
@@ -175,15 +190,50 @@ def test_the_headline_figures_are_those_of_the_traffic(watched, name, low, high)
     assert low <= value <= high
 
 
-def test_the_dashboards_menus_have_entries(watched):
-    menus = [v for v in DASHBOARD["templating"]["list"] if v["type"] == "query"]
+def menus(prometheus, namespace=""):
+    entries = {}
+    for menu in DASHBOARD["templating"]["list"]:
+        if menu["type"] == "query":
+            series, label = re.fullmatch(
+                r"label_values\((.+), (\w+)\)", interpolated(menu["query"], namespace)
+            ).groups()
+            found = prometheus.api(f"label/{label}/values", **{"match[]": series})
+            entries[menu["name"]] = found
+    return entries
 
-    assert [menu["name"] for menu in menus] == ["job", "instance"]
-    for menu in menus:
-        series, label = re.fullmatch(
-            r"label_values\((.+), (\w+)\)", interpolated(menu["query"])
-        ).groups()
-        assert watched.prometheus.api(f"label/{label}/values", **{"match[]": series})
+
+def test_the_menus_work_without_a_namespace_label(watched):
+    entries = menus(watched.prometheus)
+
+    assert (entries["job"], entries["namespace"]) == ([JOB], [])
+    assert len(entries["instance"]) == 1
+
+
+@pytest.mark.parametrize(("namespace", "shadow"), [("prod", 0), ("qa", 1)])
+def test_the_dashboard_shows_one_instance_of_two(two_instances, namespace, shadow):
+    def shown(name):
+        return two_instances.values(interpolated(QUERIES[name], namespace))
+
+    entries = menus(two_instances, namespace)
+
+    assert (entries["namespace"], len(entries["instance"])) == (["prod", "qa"], 1)
+    assert (shown("Replicas-A"), shown("Mode-A")) == ([1], [shadow])
+
+
+def test_every_series_of_a_panel_is_chosen_by_namespace():
+    for name, query in QUERIES.items():
+        selectors = re.findall(r"\b(?:reana_authz|process)_\w+(\{[^}]*\})?", query)
+        assert selectors, name
+        assert all('namespace=~"$namespace"' in each for each in selectors), name
+
+
+def test_no_alert_merges_two_instances():
+    for rule in RULES:
+        groupings = re.findall(
+            r"\b(?:sum|min|max|avg|count|group)\b( by \([^)]*\))?", rule["expr"]
+        )
+        assert groupings, rule["alert"]
+        assert all("namespace, job" in each for each in groupings), rule["alert"]
 
 
 def test_the_alerts_pass_their_promtool_tests():
