@@ -141,12 +141,13 @@ impl Config {
             upstream,
             shadow: decision.flag("shadow"),
             timeout: decision.duration("timeout", "2s", "10ms", "1m"),
+            trusted_hops: decision.get("trusted_hops", number(0..=16)).unwrap_or(0) as usize,
             audit: log.audit,
             token_cache_bytes: cache.get("tokens", size).unwrap_or(128 << 20),
         };
         Self {
             server,
-            decision: decision.into(),
+            decision: decision.keeping_needed_claims().into(),
             store,
             account_cache_bytes: cache.get("identities", size).unwrap_or(64 << 20),
             log,

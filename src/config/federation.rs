@@ -105,6 +105,7 @@ impl Peer {
             roles: share.list("roles", word).unwrap_or_default(),
             scopes: share.list("scopes", word).unwrap_or_default(),
             claims: share.list("claims", choice(&claims)).unwrap_or_default(),
+            other_claims: share.list("other_claims", word).unwrap_or_default(),
         };
         let sends = section.flag("outgoing") || !section.has("outgoing");
         let hosts = section.list("hosts", host).unwrap_or_default();

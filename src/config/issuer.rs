@@ -154,5 +154,6 @@ fn claim_paths(section: &mut Section<'_>, profile: ClaimPaths) -> ClaimPaths {
         email: section.get("email", word).unwrap_or(profile.email),
         name: section.get("name", word).unwrap_or(profile.name),
         username: section.get("username", word).unwrap_or(profile.username),
+        kept: profile.kept,
     }
 }

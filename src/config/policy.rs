@@ -1,8 +1,10 @@
 //! `[[routes]]` entries, and `require` tables wherever they stand.
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
+use serde_json::Value as Json;
 
 use super::section::{Section, choice, word};
+use super::tree::{Node, Value};
 use crate::decision::Route;
 use crate::model::{Requirement, plain_group};
 use crate::reana::pattern::Pattern;
@@ -36,8 +38,57 @@ pub fn requirement(section: &mut Section<'_>) -> Requirement {
         groups: section.filled_list("groups", group).unwrap_or_default(),
         roles: section.filled_list("roles", word).unwrap_or_default(),
         scopes: section.filled_list("scopes", word).unwrap_or_default(),
+        claims: claims(section),
         all: section.get("match", choice(&[("any", false), ("all", true)])).unwrap_or(false),
     }
+}
+
+fn claims(section: &mut Section<'_>) -> Vec<(String, Vec<Json>)> {
+    let mut found = Vec::new();
+    let read = section.take("claims").map(|table| {
+        ensure!(
+            matches!(table.value, Value::Table(_)),
+            "expected a table such as {{ acr = [\"mfa\"] }}"
+        );
+        collect_claims(table, String::new(), &mut found)
+    });
+    section.checked("claims", read.transpose());
+    found
+}
+
+/// A nested table, which is what TOML makes of a dotted key, is a dotted path.
+fn collect_claims(
+    node: &Node,
+    path: String,
+    found: &mut Vec<(String, Vec<Json>)>,
+) -> anyhow::Result<()> {
+    let empty = || {
+        format!("{} is empty; name at least one value", if path.is_empty() { "it" } else { &path })
+    };
+    let items = match &node.value {
+        Value::Table(entries) => {
+            ensure!(!entries.is_empty(), empty());
+            return entries.iter().try_for_each(|(key, node)| {
+                let key = node.written_key.as_ref().unwrap_or(key);
+                let path = if path.is_empty() { key.clone() } else { format!("{path}.{key}") };
+                collect_claims(node, path, found)
+            });
+        }
+        Value::List(items) => items,
+        Value::Scalar(_) => std::slice::from_ref(node),
+    };
+    ensure!(!items.is_empty(), empty());
+    let value = |item: &Node| match &item.value {
+        Value::Scalar(text) if item.is_bare => serde_json::from_str(text).ok(),
+        Value::Scalar(text) => Some(text.as_str().into()),
+        _ => None,
+    };
+    let values = items.iter().map(value).collect::<Option<_>>();
+    found.push((
+        path.clone(),
+        values.with_context(|| format!("{path} takes texts, numbers, true or false"))?,
+    ));
+    Ok(())
 }
 
 pub fn group(text: &str) -> anyhow::Result<String> {

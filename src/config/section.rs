@@ -203,7 +203,7 @@ impl<'a> Section<'a> {
         }
     }
 
-    fn take(&mut self, key: &str) -> Option<&'a Node> {
+    pub fn take(&mut self, key: &str) -> Option<&'a Node> {
         self.known.push(key.to_owned());
         if self.entries.iter().filter(|(name, _)| name == key).count() > 1 {
             self.problem(key, "given twice, in different letter case");

@@ -12,6 +12,21 @@ const PREFIX: &str = "REANA_AUTHZ_";
 pub struct Node {
     pub origin: Origin,
     pub value: Value,
+    /// The key in its own letter case, which matters where it names a claim.
+    pub written_key: Option<String>,
+    /// A scalar that was written without quotes, such as `true` or `7`.
+    pub is_bare: bool,
+}
+
+impl Node {
+    fn new(origin: Origin, value: Value) -> Self {
+        Self { origin, value, written_key: None, is_bare: false }
+    }
+
+    fn of(value: &Spanned<DeValue<'_>>, origin: Origin, line: &dyn Fn(usize) -> Origin) -> Self {
+        let is_bare = !matches!(value.get_ref(), DeValue::String(_));
+        Self { is_bare, ..Self::new(origin, convert(value.get_ref(), line)) }
+    }
 }
 
 pub enum Value {
@@ -53,7 +68,7 @@ fn parse_exactly(text: &str) -> Result<Node, Vec<Problem>> {
     let line = |offset| Origin::Line(number(offset));
     let (table, mut errors) = DeTable::parse_recoverable(text);
     if errors.is_empty() {
-        return Ok(Node { origin: Origin::File, value: entries(table.get_ref(), &line) });
+        return Ok(Node::new(Origin::File, entries(table.get_ref(), &line)));
     }
     errors.dedup_by_key(|error| error.span().map(|span| number(span.start)));
     let problem = |error: &toml::de::Error| {
@@ -69,8 +84,9 @@ fn parse_exactly(text: &str) -> Result<Node, Vec<Problem>> {
 
 fn entries(table: &DeTable<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
     let entry = |(key, value): (&Spanned<_>, &Spanned<DeValue<'_>>)| {
-        let node = Node { origin: line(key.span().start), value: convert(value.get_ref(), line) };
-        (crate::util::text::trim(&ToString::to_string(key.get_ref())).to_lowercase(), node)
+        let written = crate::util::text::trim(&ToString::to_string(key.get_ref())).to_owned();
+        let node = Node::of(value, line(key.span().start), line);
+        (written.to_lowercase(), Node { written_key: Some(written), ..node })
     };
     Value::Table(table.iter().map(entry).collect())
 }
@@ -84,13 +100,7 @@ fn convert(value: &DeValue<'_>, line: &dyn Fn(usize) -> Origin) -> Value {
         DeValue::Datetime(time) => Value::Scalar(time.to_string()),
         DeValue::Table(table) => entries(table, line),
         DeValue::Array(items) => Value::List(
-            items
-                .iter()
-                .map(|item| Node {
-                    origin: line(item.span().start),
-                    value: convert(item.get_ref(), line),
-                })
-                .collect(),
+            items.iter().map(|item| Node::of(item, line(item.span().start), line)).collect(),
         ),
     }
 }
@@ -108,7 +118,7 @@ pub fn overlay(root: &mut Node, variables: &[(String, String)]) -> Vec<Problem> 
         let origin = Origin::Variable(name.clone());
         let path = path.to_lowercase();
         match path.split("__").try_fold(&mut *root, |node, key| child(node, key, &origin)) {
-            Some(node) => *node = Node { origin, value: Value::Scalar(text.clone()) },
+            Some(node) => (node.origin, node.value) = (origin, Value::Scalar(text.clone())),
             None => problems.push((origin, "no such place; lists are numbered from 0".into())),
         }
     }
@@ -116,7 +126,7 @@ pub fn overlay(root: &mut Node, variables: &[(String, String)]) -> Vec<Problem> 
 }
 
 fn child<'a>(node: &'a mut Node, key: &str, origin: &Origin) -> Option<&'a mut Node> {
-    let blank = || Node { origin: origin.clone(), value: Value::Table(Vec::new()) };
+    let blank = || Node::new(origin.clone(), Value::Table(Vec::new()));
     let index = key.parse::<usize>().ok();
     if index.is_some() && matches!(&node.value, Value::Table(entries) if entries.is_empty()) {
         node.value = Value::List(Vec::new());

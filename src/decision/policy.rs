@@ -54,7 +54,7 @@ pub fn check_without_claims(cx: &Context<'_>, wanted: &[&Requirement]) -> Result
         return Ok(());
     }
     Err(Code::AccessNotGranted.because(format!(
-        "This needs a group, role or scope, which REANA's own tokens and sessions lack. {}",
+        "This needs a group, role, scope or claim, which REANA's own tokens and sessions lack. {}",
         cx.settings().legacy.how_to_log_in()
     )))
 }

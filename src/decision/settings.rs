@@ -1,5 +1,6 @@
 //! All that a decision depends on.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
@@ -30,6 +31,8 @@ pub struct Settings {
     pub quota: Quota,
     /// The longest that one decision may take.
     pub timeout: Duration,
+    /// The proxies in front of the one that asks us.
+    pub trusted_hops: usize,
     /// Refusals are recorded, and nothing is enforced.
     pub shadow: bool,
     pub audit: Audit,
@@ -81,6 +84,23 @@ pub struct PersonalTokens {
 }
 
 impl Settings {
+    /// Has each verified token keep the claims that some rule or some peer needs, and no others.
+    pub fn keeping_needed_claims(mut self) -> Self {
+        let outgoing = || self.peers().filter_map(|peer| peer.outgoing.as_ref());
+        let issuers = self.issuers.iter().chain(self.peers().map(|peer| &peer.incoming));
+        let rules = (issuers.map(|issuer| &issuer.require))
+            .chain(self.routes.iter().map(|route| &route.require))
+            .chain(outgoing().map(|peer| &peer.require));
+        let required = rules.flat_map(|rule| &rule.claims).map(|(path, _)| path);
+        let shared = outgoing().flat_map(|peer| &peer.other_claims);
+        let needed = BTreeSet::from_iter(required.chain(shared).cloned());
+        let peers = self.federation.iter_mut().flat_map(|federation| &mut federation.peers);
+        for issuer in self.issuers.iter_mut().chain(peers.map(|peer| &mut peer.incoming)) {
+            issuer.claims.kept = needed.iter().cloned().collect();
+        }
+        self
+    }
+
     /// The issuer that `issuer` is the URL, an alias or the name of.
     pub fn issuer(&self, issuer: &str) -> Option<&IssuerSettings> {
         let vouched = self.federation.iter().flat_map(|federation| &federation.vouched);

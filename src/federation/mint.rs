@@ -1,6 +1,6 @@
 //! Signs peer tokens, and keeps them for a while.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use moka::sync::Cache;
@@ -102,7 +102,10 @@ fn describe(outgoing: &Outgoing, token: &VerifiedToken, attributes: &Attributes)
     let claim =
         |name, value: &Option<Box<str>>| value.clone().filter(|_| outgoing.claims.contains(&name));
     let email = claim("email", &attributes.email);
+    let other = attributes.claims.iter().filter(|(path, _)| outgoing.other_claims.contains(path));
+    let other = Some(BTreeMap::from_iter(other)).filter(|other| !other.is_empty());
     json!({
+        "claims": other,
         "sub": subject,
         "sub_id": { "format": "iss_sub", "iss": issuer, "sub": subject },
         // With these, a revocation at the peer holds however often the token is minted anew.

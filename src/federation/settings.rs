@@ -36,6 +36,8 @@ pub struct Outgoing {
     pub roles: Vec<String>,
     pub scopes: Vec<String>,
     pub claims: Vec<&'static str>,
+    /// The paths of further claims, for the peer's own `require.claims`.
+    pub other_claims: Vec<String>,
 }
 
 impl Federation {

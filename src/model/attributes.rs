@@ -1,8 +1,10 @@
 //! What a token or a userinfo answer says about its holder.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::List;
 
@@ -19,6 +21,8 @@ pub struct Attributes {
     pub has_email_verified: bool,
     pub name: Option<Box<str>>,
     pub username: Option<Box<str>>,
+    /// By their paths: the token's own claims that some rule or some peer needs.
+    pub claims: BTreeMap<String, Value>,
 }
 
 impl Attributes {
@@ -38,6 +42,7 @@ impl Attributes {
             has_email_verified: own.has_email_verified || userinfo.has_email_verified,
             name: own.name.or(userinfo.name),
             username: own.username.or(userinfo.username),
+            claims: own.claims,
         }
     }
 
@@ -45,7 +50,11 @@ impl Attributes {
     pub fn weight(&self) -> usize {
         let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten().flatten();
         let texts = [&self.email, &self.name, &self.username].into_iter().flatten();
-        size_of::<Self>() + lists.chain(texts).map(|text| text.len() + 40).sum::<usize>()
+        let claim =
+            |(path, value): (&String, &Value)| 200 + path.len() + 4 * value.to_string().len();
+        size_of::<Self>()
+            + self.claims.iter().map(claim).sum::<usize>()
+            + lists.chain(texts).map(|text| text.len() + 40).sum::<usize>()
     }
 }
 
@@ -54,7 +63,8 @@ impl fmt::Display for Attributes {
         let lists = [&self.scopes, &self.roles, &self.groups];
         let [scopes, roles, groups] =
             lists.map(|list| list.as_deref().unwrap_or_default().join(", "));
-        write!(f, "scopes [{scopes}], roles [{roles}], groups [{groups}]")
+        write!(f, "scopes [{scopes}], roles [{roles}], groups [{groups}]")?;
+        self.claims.iter().try_for_each(|(path, value)| write!(f, ", {path} {value}"))
     }
 }
 

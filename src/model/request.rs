@@ -1,5 +1,6 @@
 //! A request as the proxy describes it, whichever listener it came to.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -59,6 +60,21 @@ impl<'a> Request<'a> {
         pattern.strip_prefix('*').map_or(host == pattern, |domain| host.ends_with(domain))
     }
 
+    /// Takes the client's address from `X-Forwarded-For`, where `hops` proxies stand in front of the
+    /// one that asks us. Each of them adds one entry; those before are the client's own word.
+    pub fn behind(mut self, hops: usize) -> Self {
+        if hops == 0 {
+            return self;
+        }
+        let lines = self.values("x-forwarded-for").map(|line| str::from_utf8(line).unwrap_or("?"));
+        let mut entries = Vec::from_iter(lines.flat_map(|line| line.split(',')).map(str::trim));
+        // The proxy that asks us may have added its own peer already.
+        entries.pop_if(|last| *last == self.client);
+        let client = entries.into_iter().rev().nth(hops - 1).and_then(address_in);
+        self.client = client.unwrap_or(self.client);
+        self
+    }
+
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.headers.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|h| h.1)
     }
@@ -75,5 +91,35 @@ impl<'a> Request<'a> {
         };
         let given = self.header("x-request-id").filter(harmless);
         given.unwrap_or_else(|| self.own_id.get_or_init(|| uuid::Uuid::new_v4().to_string()))
+    }
+}
+
+/// Some load balancers add the port.
+fn address_in(entry: &str) -> Option<&str> {
+    if entry.parse::<SocketAddr>().is_ok() {
+        return Some(entry.rsplit_once(':')?.0.trim_matches(['[', ']']));
+    }
+    entry.parse::<IpAddr>().is_ok().then_some(entry)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_trusted_hops_name_the_client() {
+        for (hops, forwarded, client) in [
+            (0, "192.0.2.1", "10.0.0.1"),
+            (1, "192.0.2.1", "192.0.2.1"),
+            (1, "192.0.2.9, 192.0.2.1,10.0.0.1", "192.0.2.1"),
+            (2, "192.0.2.9, 192.0.2.1, 10.0.0.2, 10.0.0.1", "192.0.2.1"),
+            (2, "192.0.2.1, 10.0.0.1", "10.0.0.1"),
+            (1, "[2001:db8::1]:443", "2001:db8::1"),
+            (1, "192.0.2.9, unknown", "10.0.0.1"),
+        ] {
+            let headers = vec![("x-forwarded-for", forwarded.as_bytes())];
+            let request = Request { client: "10.0.0.1", headers, ..Request::default() };
+            assert_eq!(request.behind(hops).client, client, "{hops} {forwarded}");
+        }
     }
 }

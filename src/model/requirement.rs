@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use serde_json::Value;
+
 use super::{Attributes, is_silent_on};
 
 /// Every kind that is listed must hold. Within a kind one value is enough, unless `all`.
@@ -10,25 +12,51 @@ pub struct Requirement {
     pub groups: Vec<String>,
     pub roles: Vec<String>,
     pub scopes: Vec<String>,
+    /// Paths of claims, each with the values that will do.
+    pub claims: Vec<(String, Vec<Value>)>,
     pub all: bool,
 }
 
 /// The part of a requirement that a caller does not meet.
 pub struct Unmet<'a> {
-    kind: &'static str,
-    wanted: &'a [String],
+    part: Part<'a>,
     all: bool,
     /// The token says nothing on this, and userinfo might.
     pub ask_userinfo: bool,
 }
 
+enum Part<'a> {
+    Names(&'static str, &'a [String]),
+    Claim(&'a str, &'a [Value]),
+}
+
 impl Requirement {
     pub fn is_empty(&self) -> bool {
-        self.groups.is_empty() && self.roles.is_empty() && self.scopes.is_empty()
+        self.groups.is_empty()
+            && self.roles.is_empty()
+            && self.scopes.is_empty()
+            && self.claims.is_empty()
     }
 
     pub fn check(&self, has: &Attributes) -> Result<(), Unmet<'_>> {
-        // Scopes come first: they belong to the token, and userinfo cannot make up for them.
+        for (path, wanted) in &self.claims {
+            // Values are compared with their types: the text "true" is not `true`.
+            let met = match has.claims.get(path) {
+                Some(Value::Array(held)) if self.all => {
+                    wanted.iter().all(|value| held.contains(value))
+                }
+                Some(Value::Array(held)) => wanted.iter().any(|value| held.contains(value)),
+                held => held.is_some_and(|held| wanted.contains(held)),
+            };
+            if !met {
+                return Err(Unmet {
+                    part: Part::Claim(path, wanted),
+                    all: self.all,
+                    ask_userinfo: false,
+                });
+            }
+        }
+        // Scopes come next: they belong to the token, and userinfo cannot make up for them.
         for (kind, wanted, held) in [
             ("scope", &self.scopes, &has.scopes),
             ("group", &self.groups, &has.groups),
@@ -38,7 +66,7 @@ impl Requirement {
             let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
             if !wanted.is_empty() && !met {
                 let ask_userinfo = kind != "scope" && is_silent_on(held, wanted);
-                return Err(Unmet { kind, wanted, all: self.all, ask_userinfo });
+                return Err(Unmet { part: Part::Names(kind, wanted), all: self.all, ask_userinfo });
             }
         }
         Ok(())
@@ -49,17 +77,26 @@ impl fmt::Display for Requirement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let kinds = [("scope", &self.scopes), ("group", &self.groups), ("role", &self.roles)];
         let listed = kinds.into_iter().filter(|(_, wanted)| !wanted.is_empty());
-        let parts = listed.map(|(kind, wanted)| {
-            Unmet { kind, wanted, all: self.all, ask_userinfo: false }.to_string()
-        });
+        let claims = self.claims.iter().map(|(path, wanted)| Part::Claim(path, wanted));
+        let parts = listed.map(|(kind, wanted)| Part::Names(kind, wanted)).chain(claims);
+        let parts =
+            parts.map(|part| Unmet { part, all: self.all, ask_userinfo: false }.to_string());
         f.write_str(&Vec::from_iter(parts).join(" and "))
     }
 }
 
 impl fmt::Display for Unmet<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (kind, wanted) = (self.kind, self.wanted.join(", "));
-        match (self.wanted.len(), self.all) {
+        let (kind, names) = match self.part {
+            Part::Names(kind, names) => (kind, names),
+            Part::Claim(path, values) => {
+                let values = Vec::from_iter(values.iter().map(Value::to_string));
+                let values = values.join(if self.all { " and " } else { " or " });
+                return write!(f, "the claim {path} with {values}");
+            }
+        };
+        let wanted = names.join(", ");
+        match (names.len(), self.all) {
             (1, _) => write!(f, "the {kind} {wanted}"),
             (_, true) => write!(f, "all of the {kind}s {wanted}"),
             (_, false) => write!(f, "one of the {kind}s {wanted}"),
@@ -69,7 +106,33 @@ impl fmt::Display for Unmet<'_> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+
+    #[test]
+    fn a_missing_or_mistyped_claim_fails() {
+        for (wanted, all, held, met) in [
+            (json!(["a", "b"]), false, Some(json!("b")), true),
+            (json!(["a", "b"]), false, Some(json!(["c", "a"])), true),
+            (json!(["a", "b"]), true, Some(json!(["c", "a"])), false),
+            (json!(["a", "b"]), true, Some(json!(["b", "a"])), true),
+            (json!([true, 7]), false, Some(json!(7)), true),
+            (json!(["a"]), false, None, false),
+            (json!(["a"]), false, Some(json!("A")), false),
+            (json!(["a"]), false, Some(json!("a b")), false),
+            (json!(["a"]), false, Some(json!([["a"]])), false),
+            (json!(["a"]), false, Some(json!({ "a": true })), false),
+            (json!(["true", "7"]), false, Some(json!([true, 7])), false),
+            (json!([true]), false, Some(json!("true")), false),
+        ] {
+            let claims = vec![("c".into(), wanted.as_array().unwrap().clone())];
+            let requirement = Requirement { claims, all, ..Requirement::default() };
+            let claims = held.iter().map(|held| ("c".into(), held.clone())).collect();
+            let has = Attributes { claims, ..Attributes::default() };
+            assert_eq!(requirement.check(&has).is_ok(), met, "{wanted} {held:?}");
+        }
+    }
 
     #[test]
     fn userinfo_is_asked_only_for_what_the_token_is_silent_on() {

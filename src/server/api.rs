@@ -160,7 +160,7 @@ fn answer_refusal(refusal: &Refusal, request: &Request<'_>) -> Response {
 
 impl Call {
     fn request(&self) -> Request<'_> {
-        describe(&self.parts)
+        describe(&self.parts).behind(self.engine.settings.trusted_hops)
     }
 
     fn record<T>(

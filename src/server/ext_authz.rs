@@ -39,7 +39,9 @@ impl Authorization for Checker {
     ) -> Result<tonic::Response<CheckResponse>, tonic::Status> {
         let (engine, began) = (self.0.engine(), Instant::now());
         let past_notebooks = self.0.settings().forward_auth.is_some_and(|it| it.only_notebooks);
-        let request = describe(&call).map(|request| Request { past_notebooks, ..request });
+        let request = describe(&call).map(|request| {
+            Request { past_notebooks, ..request }.behind(engine.settings.trusted_hops)
+        });
         let decision = match &request {
             Some(request) => engine.decide(request, Mode::Live).await,
             None => Decision::refused(

@@ -35,7 +35,7 @@ pub fn router(shared: Arc<Shared>, settings: ForwardAuth) -> Router {
 async fn answer(shared: Arc<Shared>, parts: Parts, settings: ForwardAuth) -> Response {
     let (engine, began) = (shared.engine(), Instant::now());
     let settings = shared.settings().forward_auth.unwrap_or(settings);
-    let mut request = describe(&parts);
+    let mut request = describe(&parts).behind(engine.settings.trusted_hops);
     let mut decision = match original(&mut request, settings.proxy) {
         Some(())
             if settings.only_notebooks

@@ -1,5 +1,7 @@
 //! Reads the attributes from a token or a userinfo answer.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 
 use super::Claims;
@@ -15,6 +17,8 @@ pub struct ClaimPaths {
     pub email: String,
     pub name: String,
     pub username: String,
+    /// Other claims to keep as they are.
+    pub kept: Vec<String>,
 }
 
 impl Attributes {
@@ -34,6 +38,7 @@ impl Attributes {
             has_email_verified: claims.at("email_verified").is_some(),
             name: text(&paths.name).map(Box::from),
             username: text(&paths.username).map(Box::from),
+            claims: BTreeMap::new(),
         }
     }
 }

@@ -72,3 +72,10 @@ impl Original {
         })
     }
 }
+
+/// A claim of the original token that the peer has passed on. A peer token's own, such as `aud`,
+/// say nothing about the user.
+pub fn shared_claim<'a>(claims: &'a Claims, path: &str) -> Option<&'a serde_json::Value> {
+    let is_profile = ["email", "email_verified", "name", "preferred_username"].contains(&path);
+    if is_profile { claims.at(path) } else { claims.0.get("claims")?.get(path) }
+}

@@ -51,6 +51,7 @@ impl Profile {
             email: "email".into(),
             name: "name".into(),
             username: "preferred_username".into(),
+            kept: Vec::new(),
         }
     }
 

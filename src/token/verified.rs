@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Error;
 use super::IssuerSettings;
 use super::Verifier;
-use super::peer::Original;
+use super::peer::{Original, shared_claim};
 use super::{Claims, Issuer, IssuerKind, Profile, explain, profile};
 use crate::model::Attributes;
 use crate::model::Origin;
@@ -65,6 +65,15 @@ impl<'a> Unconfirmed<'a> {
     ) -> Expiring<Arc<VerifiedToken>> {
         let config = &self.issuer.config;
         let mut attributes = Attributes::read(self.claims, &config.claims);
+        let kept = config.claims.kept.iter().filter_map(|path| {
+            let value = if config.is_peer() {
+                shared_claim(self.claims, path)
+            } else {
+                self.claims.at(path)
+            };
+            Some((path.clone(), value?.clone()))
+        });
+        attributes.claims = kept.collect();
         if config.profile == Profile::Wlcg {
             // Only the token's own groups count, so one without any is not silent on them.
             attributes.groups.get_or_insert_default();
