@@ -200,6 +200,15 @@ def test_tls_can_end_before_traefik():
     assert release["Ingress", "reana-authz"]["metadata"]["annotations"] == mine
 
 
+def test_the_service_trusts_as_many_proxies_as_the_hop(releases):
+    name = "REANA_AUTHZ_DECISION__TRUSTED_HOPS"
+    release = render(envoy={**ON, "trustedHops": 2})
+    assert variables(release)[name] == "2"
+    hop = release["ConfigMap", "reana-authz-envoy"]["data"]["envoy.json"]
+    assert '"xff_num_trusted_hops": 2' in hop
+    assert name not in variables(releases["forward-auth"])
+
+
 @pytest.mark.parametrize("proxy", ["envoy", "forwardAuth"])
 def test_the_values_of_the_first_release_install_the_same(proxy):
     """`helm upgrade --reuse-values` gives no defaults for the later sections."""

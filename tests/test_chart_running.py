@@ -22,13 +22,16 @@ from devkit.process import (
     free_port,
     listening,
     local_get,
+    wait_until,
 )
 from devkit.service import environment, run
 from reana_server import seen
 from support import PROTECTED, Reply, trusting
 
 ON = {"enabled": True}
-HOST, CLIENT = "reana.example.org", "192.0.2.1"
+HOST, CLIENT = "reana.example.org", "203.0.113.1"
+# Like a pod's, not 127.0.0.1: for that peer, Envoy puts its host in X-Forwarded-For.
+PROXY = "127.0.0.2"
 SITE = {"host": HOST, "tlsSecret": "reana-tls"}
 WAYS = {
     "hop": {"envoy": ON, "ingress": {**ON, **SITE}},
@@ -175,7 +178,7 @@ def _get(port, path, token, headers):
     headers = {"Host": HOST, "X-Forwarded-Proto": "https", **headers}
     if token:
         headers["Authorization"] = f"Bearer {token}"
-    connection = http.client.HTTPConnection(LOOPBACK, port, 20)
+    connection = http.client.HTTPConnection(LOOPBACK, port, 20, (PROXY, 0))
     with contextlib.closing(connection):
         connection.request("GET", path, headers=headers)
         response = connection.getresponse()
@@ -222,6 +225,15 @@ def test_the_example_keeps_what_users_have_and_refuses_the_rest(example, reana):
 def test_the_example_tells_clients_where_to_log_in(example):
     reply = example.get("/api/.well-known/openid-configuration")
     assert "reana-cli" in reply.json().values()
+
+
+def test_the_audit_log_has_the_client_and_not_the_proxy_before_the_hop(example):
+    path = f"{PROTECTED}/{uuid.uuid4()}"
+    assert example.get(path).status == 401
+    (line,) = wait_until(
+        lambda: [each for each in example.audit() if each.get("path") == path], "a line"
+    )
+    assert line["client"] == CLIENT
 
 
 @pytest.fixture(scope="module")

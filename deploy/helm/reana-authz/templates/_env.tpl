@@ -7,6 +7,9 @@
 - { name: REANA_AUTHZ_LISTEN__API, value: "0.0.0.0:9002" }
 - { name: REANA_AUTHZ_LISTEN__ADMIN, value: "0.0.0.0:9003" }
 - { name: REANA_AUTHZ_LISTEN__DRAIN, value: {{ .Values.drainSeconds }}s }
+{{- if .Values.envoy.enabled }}
+- { name: REANA_AUTHZ_DECISION__TRUSTED_HOPS, value: "{{ int .Values.envoy.trustedHops }}" }
+{{- end }}
 {{- if include "authz.traefikAsks" . }}
 - { name: REANA_AUTHZ_FORWARD_AUTH__PROXY, value: traefik }
 - { name: REANA_AUTHZ_FORWARD_AUTH__LISTEN, value: "0.0.0.0:9004" }
