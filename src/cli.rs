@@ -13,6 +13,7 @@ mod legacy;
 mod login;
 mod output;
 mod personal_tokens;
+mod probe;
 mod researcher;
 mod secrets;
 mod target;
@@ -47,6 +48,8 @@ enum Command {
     Serve,
     /// Validate the configuration, then try the database and each issuer
     Check,
+    /// Try from outside whether a deployed site is guarded
+    Probe(probe::Command),
     /// Show each step of the decision on a token from standard input
     Explain(explain::Explain),
     /// Manage the service's own tables
@@ -148,6 +151,7 @@ impl Cli {
             Command::PersonalTokens(command) => {
                 command.run(self.config.as_deref().filter(|_| !names_server), &Clock::SYSTEM).await
             }
+            Command::Probe(command) => command.run().await,
             Command::Keys(command) => command.run(),
             Command::Explain(explain) => explain.run(config()?).await,
             Command::Completions { shell } => {

@@ -4,6 +4,7 @@ mod browser;
 mod device;
 mod keyring;
 mod personal_tokens;
+pub mod probe;
 mod session;
 mod source;
 

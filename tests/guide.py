@@ -60,7 +60,10 @@ class Guide:
 
 
 class Site:
-    """REANA 0.9 and its issuer. `front` leads through Envoy, `old_front` past it."""
+    """REANA 0.9 and its issuer. `front` leads through Envoy, `old_front` past it.
+
+    `careless_front` is `front` without the annotation that keeps it to TLS.
+    """
 
     def __init__(self, postgres, directory, running):
         self.directory = directory
@@ -75,7 +78,10 @@ class Site:
         self._running = running
         ui = running(Echo("ui"))
         envoy = Envoy(directory, [self.service], server=self.reana.port, ui=ui.port)
-        self.front = running(TlsFront(directory / "front", running(envoy).port))
+        self.front = running(
+            TlsFront(directory / "front", running(envoy).port, plain=None)
+        )
+        self.careless_front = running(TlsFront(directory / "careless", envoy.port))
         self.old_front = running(TlsFront(directory / "old-front", self.reana.port))
         self.guide = Guide(
             {

@@ -71,6 +71,25 @@ class Migration:
         output = self.site.run("reana-authz check")
         return re.findall(r"^warn.*", output, re.MULTILINE)
 
+    def probe(self, heading, front=None):
+        """The checks that fail in the probe that ends a stage."""
+        site, ours = self.site, self.site.front
+        command = self.guide.inline(heading, "reana-authz probe")
+        front = front or ours
+        command = command.replace(ours.url, front.url)
+        (site.directory / "jwt").write_text(self.iam.issue(self.veteran.subject))
+        done = site.attempt(
+            f"{command} --json --ca-file {front.ca_file} --http-port {front.plain_port}"
+        )
+        statuses = {
+            each["check"]: each["status"]
+            for each in json.loads(done.stdout)["findings"]
+        }
+        failed = {check for check, status in statuses.items() if status == "fail"}
+        assert done.returncode == bool(failed)
+        assert ("redirects" in statuses) == (heading != 1), done.stdout
+        return failed
+
     def draft(self, stage):
         """The configuration of the stage before, for this one to change."""
         self.configs[stage] = copy.deepcopy(self.configs[stage - 1])
@@ -200,6 +219,8 @@ class Migration:
         assert self.warnings() == []
         past_the_service = self.with_legacy_token(front=site.old_front)
         assert outcome(past_the_service) == self.veteran.email
+        assert "anonymous" in self.probe(1, site.old_front)
+        assert self.probe(1, site.careless_front) == {"plain-http"}
 
     def map_users(self):
         site, veteran = self.site, self.veteran
@@ -236,7 +257,9 @@ class Migration:
         assert veteran.token in direct.headers["Location"]
         assert veteran.token in direct.text
         headers = bearer(self.iam.issue(veteran.subject))
-        plain = site.ask("GET", YOU, origin=site.front.plain_url, headers=headers)
+        plain = site.ask(
+            "GET", YOU, origin=site.careless_front.plain_url, headers=headers
+        )
         assert plain.status_code == 302
         assert veteran.token not in f"{plain.headers['Location']}{plain.text}"
 
@@ -458,14 +481,21 @@ def test_guide_leads_to_reana_0_95_and_back(postgres, tmp_path, running):
     migration = Migration(Site(postgres, tmp_path, running))
 
     migration.go_in_front()
+    assert not migration.probe(1)
     migration.map_users()
+    assert not migration.probe(2)
     migration.let_newcomers_in()
+    assert not migration.probe(3)
     migration.announce_a_date()
+    assert not migration.probe(4)
     migration.turn_tokens_off()
+    assert not migration.probe(5)
     migration.sign_in_beside_invenio()
     migration.turn_sessions_off()
     migration.guard_notebooks()
     migration.hide_the_token()
+    assert not migration.probe("Hide the token")
     migration.upgrade_reana()
+    assert not migration.probe(7)
     migration.restore_backup_of_stage_7()
     migration.restore_backup_of_stage_1()

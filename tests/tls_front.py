@@ -11,30 +11,43 @@ from devkit.process import LOOPBACK, Process, free_port, listening
 
 
 class TlsFront(Proxy):
-    """Sends everything to the port `backend`, and asks nobody."""
+    """Sends everything to the port `backend`, and asks nobody.
 
-    def __init__(self, directory, backend):
+    The plain entry point may "serve" the same, "redirect" to TLS, or have no route.
+    `ingresses` are path prefixes that lead to other ports.
+    """
+
+    def __init__(self, directory, backend, *, plain="serve", ingresses=()):
         directory.mkdir()
-        self._directory, self._backend = directory, backend
-        self._port, self._plain_port = free_port(), free_port()
+        self._directory, self._plain = directory, plain
+        self._ingresses = {"/": backend, **dict(ingresses)}
+        self._port, self.plain_port = free_port(), free_port()
         self.url = f"https://{LOOPBACK}:{self._port}"
-        self.plain_url = f"http://{LOOPBACK}:{self._plain_port}"
+        self.plain_url = f"http://{LOOPBACK}:{self.plain_port}"
         self._authority = Authority()
-        self._ca_file = self._authority.write(directory / "ca.pem")
+        self.ca_file = self._authority.write(directory / "ca.pem")
 
     def start(self):
         certificate, key = (pem.decode() for pem in self._authority.issue())
         pair = {"certFile": certificate, "keyFile": key}
-        router = {"rule": "PathPrefix(`/`)", "service": "backend"}
-        servers = [{"url": f"http://{LOOPBACK}:{self._backend}"}]
+        upgrade = {"redirectScheme": {"scheme": "https", "port": str(self._port)}}
+        routers, services = {}, {}
+        for number, (prefix, port) in enumerate(self._ingresses.items()):
+            name = f"ingress-{number}"
+            servers = [{"url": f"http://{LOOPBACK}:{port}"}]
+            services[name] = {"loadBalancer": {"servers": servers}}
+            router = {"rule": f"PathPrefix(`{prefix}`)", "service": name}
+            routers[name] = {**router, "entryPoints": ["websecure"], "tls": {}}
+            if self._plain:
+                routers[f"{name}-web"] = {**router, "entryPoints": ["web"]}
+            if self._plain == "redirect":
+                routers[f"{name}-web"]["middlewares"] = ["upgrade"]
         routes = {
             "tls": {"stores": {"default": {"defaultCertificate": pair}}},
             "http": {
-                "routers": {
-                    "web": {**router, "entryPoints": ["web"]},
-                    "websecure": {**router, "entryPoints": ["websecure"], "tls": {}},
-                },
-                "services": {"backend": {"loadBalancer": {"servers": servers}}},
+                "routers": routers,
+                "services": services,
+                "middlewares": {"upgrade": upgrade},
             },
         }
         routes_file = self._directory / "routes.yaml"
@@ -43,7 +56,7 @@ class TlsFront(Proxy):
             [
                 tools.traefik("3.2"),
                 "--global.checkNewVersion=false",
-                f"--entryPoints.web.address={LOOPBACK}:{self._plain_port}",
+                f"--entryPoints.web.address={LOOPBACK}:{self.plain_port}",
                 f"--entryPoints.websecure.address={LOOPBACK}:{self._port}",
                 f"--providers.file.filename={routes_file}",
             ],
@@ -56,12 +69,15 @@ class TlsFront(Proxy):
         """A client with a cookie jar of its own, which trusts this proxy."""
         session = requests.Session()
         session.trust_env = False
-        session.verify = str(self._ca_file)
+        session.verify = str(self.ca_file)
         return session
 
     def _has_routes(self):
-        if not listening(self._plain_port):
+        if not (listening(self._port) and listening(self.plain_port)):
             return False
         with self.browser() as browser:
-            reply = browser.get(self.plain_url, allow_redirects=False, timeout=10)
+            try:
+                reply = browser.get(self.url, allow_redirects=False, timeout=10)
+            except requests.exceptions.SSLError:
+                return False  # It still has a certificate of its own.
         return reply.text != "404 page not found\n"
