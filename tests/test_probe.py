@@ -500,7 +500,11 @@ def test_the_charts_test_passes_on_a_sound_site(deploy, tmp_path):
         envoy={"enabled": True},
         ingress={"url": site.front.url},
         files={"ca.pem": site.front.ca_file.read_text()},
-        test={"caFile": "ca.pem", "tokenSecret": "probe-token"},
+        test={
+            "caFile": "ca.pem",
+            "tokenSecret": "probe-token",
+            "httpPort": site.front.plain_port,
+        },
     )
     pod = objects["Pod", "reana-authz-probe"]["spec"]
     (container,) = pod["containers"]
@@ -515,9 +519,9 @@ def test_the_charts_test_passes_on_a_sound_site(deploy, tmp_path):
         f"{tmp_path}{each}" if each.startswith("/") else each
         for each in container["args"]
     ]
-    assert site.front.url in arguments
+    assert {site.front.url, str(site.front.plain_port)} <= set(arguments)
 
-    done = run(*arguments, "--http-port", str(site.front.plain_port))
+    done = run(*arguments)
 
     assert done.returncode == 0, done.stdout + done.stderr
     assert "ok    redirects" in done.stdout
