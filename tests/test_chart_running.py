@@ -27,6 +27,7 @@ from devkit.process import (
 from devkit.service import environment, run
 from reana_server import seen
 from support import PROTECTED, Reply, trusting
+from tls_front import TlsFront
 
 ON = {"enabled": True}
 HOST, CLIENT = "reana.example.org", "203.0.113.1"
@@ -234,6 +235,26 @@ def test_the_audit_log_has_the_client_and_not_the_proxy_before_the_hop(example):
         lambda: [each for each in example.audit() if each.get("path") == path], "a line"
     )
     assert line["client"] == CLIENT
+
+
+def test_helm_test_passes_on_the_example_unless_plain_http_is_served(
+    example, running, tmp_path
+):
+    front = running(TlsFront(tmp_path / "traefik", example.ports["hop"]))
+    (container,) = example.objects["Pod", "reana-authz-probe"]["spec"]["containers"]
+
+    def probe(http_port):
+        ours = {"--server": front.url, "--http-port": str(http_port)}
+        command, *rest = container["args"]
+        flags = [each for flag in rest[::2] for each in (flag, ours[flag])]
+        return run(command, *flags, "--ca-file", tmp_path / "traefik" / "ca.pem")
+
+    # Like an entry point without a route, the admin listener answers 404.
+    done = probe(example.ports["http-admin"])
+    assert done.returncode == 0, done.stdout + done.stderr
+    done = probe(urlsplit(front.plain_url).port)
+    assert done.returncode == 1
+    assert "router.entrypoints" in done.stdout
 
 
 @pytest.fixture(scope="module")
