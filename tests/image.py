@@ -161,8 +161,13 @@ class Container:
         return process
 
 
-def test_without_store_url_it_serves_and_keeps_its_users_in_the_volume(buildah, issuer):
+@pytest.mark.parametrize("volume", ["filled from the image", "an empty folder"])
+def test_without_store_url_it_serves_and_keeps_its_users_in_the_volume(
+    buildah, issuer, volume
+):
     container = Container(buildah, {"issuers": [trusting(issuer)]})
+    if volume == "an empty folder":
+        (container.volume / "reana-authz.db").unlink()
     container.cli("check")
 
     with container.serve():

@@ -80,6 +80,8 @@ async fn database(config: &Config) -> anyhow::Result<String> {
     if let Database::Sqlite(path) = &config.store.database
         && !path.exists()
     {
+        // A link, as in the image, has the file created where it leads.
+        let path = std::fs::read_link(path).map_or(path.clone(), |to| path.with_file_name(to));
         let probe = path.with_extension(format!("check-{}", std::process::id()));
         std::fs::File::create_new(&probe)
             .and_then(|_| std::fs::remove_file(&probe))
