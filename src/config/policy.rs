@@ -79,7 +79,9 @@ fn collect_claims(
     };
     ensure!(!items.is_empty(), empty());
     let value = |item: &Node| match &item.value {
-        Value::Scalar(text) if item.is_bare => serde_json::from_str(text).ok(),
+        Value::Scalar(text) if item.is_bare => {
+            text.parse().ok().filter(|value: &Json| value.is_number() || value.is_boolean())
+        }
         Value::Scalar(text) => Some(text.as_str().into()),
         _ => None,
     };

@@ -14,7 +14,7 @@ pub struct Node {
     pub value: Value,
     /// The key in its own letter case, which matters where it names a claim.
     pub written_key: Option<String>,
-    /// A scalar that was written without quotes, such as `true` or `7`.
+    /// Written without quotes, such as `true` or `[2, 3]`. A variable in its place inherits this.
     pub is_bare: bool,
 }
 
@@ -24,7 +24,11 @@ impl Node {
     }
 
     fn of(value: &Spanned<DeValue<'_>>, origin: Origin, line: &dyn Fn(usize) -> Origin) -> Self {
-        let is_bare = !matches!(value.get_ref(), DeValue::String(_));
+        let is_text = |value: &Spanned<DeValue<'_>>| matches!(value.get_ref(), DeValue::String(_));
+        let is_bare = match value.get_ref() {
+            DeValue::Array(items) => !items.iter().any(is_text),
+            _ => !is_text(value),
+        };
         Self { is_bare, ..Self::new(origin, convert(value.get_ref(), line)) }
     }
 }

@@ -40,14 +40,14 @@ impl Requirement {
 
     pub fn check(&self, has: &Attributes) -> Result<(), Unmet<'_>> {
         for (path, wanted) in &self.claims {
-            // Values are compared with their types: the text "true" is not `true`.
-            let met = match has.claims.get(path) {
-                Some(Value::Array(held)) if self.all => {
-                    wanted.iter().all(|value| held.contains(value))
-                }
-                Some(Value::Array(held)) => wanted.iter().any(|value| held.contains(value)),
-                held => held.is_some_and(|held| wanted.contains(held)),
+            // Providers write a list of one as that one value.
+            let held = match has.claims.get(path) {
+                Some(Value::Array(held)) => held,
+                held => held.map(std::slice::from_ref).unwrap_or_default(),
             };
+            // Values are compared with their types: the text "true" is not `true`.
+            let holds = |value| held.contains(value);
+            let met = if self.all { wanted.iter().all(holds) } else { wanted.iter().any(holds) };
             if !met {
                 return Err(Unmet {
                     part: Part::Claim(path, wanted),
@@ -117,6 +117,8 @@ mod tests {
             (json!(["a", "b"]), false, Some(json!(["c", "a"])), true),
             (json!(["a", "b"]), true, Some(json!(["c", "a"])), false),
             (json!(["a", "b"]), true, Some(json!(["b", "a"])), true),
+            (json!(["a", "b"]), true, Some(json!("a")), false),
+            (json!(["a"]), true, Some(json!("a")), true),
             (json!([true, 7]), false, Some(json!(7)), true),
             (json!(["a"]), false, None, false),
             (json!(["a"]), false, Some(json!("A")), false),

@@ -77,5 +77,5 @@ impl Original {
 /// say nothing about the user.
 pub fn shared_claim<'a>(claims: &'a Claims, path: &str) -> Option<&'a serde_json::Value> {
     let is_profile = ["email", "email_verified", "name", "preferred_username"].contains(&path);
-    if is_profile { claims.at(path) } else { claims.0.get("claims")?.get(path) }
+    claims.at(path).filter(|_| is_profile).or_else(|| claims.0.get("claims")?.get(path))
 }
