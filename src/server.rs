@@ -36,19 +36,16 @@ pub async fn bind(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener>
 /// A request that reached us over HTTP.
 fn describe(parts: &Parts) -> Request<'_> {
     let headers = parts.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-    let forwarded = parts.headers.get_all("x-forwarded-for").into_iter().next_back();
-    Request {
+    let request = Request {
         method: parts.method.as_str(),
         host: parts.headers.get("host").and_then(|host| host.to_str().ok()).unwrap_or_default(),
         target: parts.uri.path_and_query().map_or("", |target| target.as_str()),
         headers: headers.collect(),
-        // The proxy adds the last entry; those before it are the client's own word.
-        client: forwarded
-            .and_then(|list| list.to_str().ok()?.rsplit(',').next())
-            .unwrap_or_default()
-            .trim(),
         ..Request::default()
-    }
+    };
+    // The proxy adds the last entry; those before it are the client's own word.
+    let client = request.forwarded_for().last().unwrap_or_default();
+    Request { client, ..request }
 }
 
 fn refuse(refusal: &Refusal, request: &Request<'_>) -> Response {

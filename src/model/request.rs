@@ -66,13 +66,20 @@ impl<'a> Request<'a> {
         if hops == 0 {
             return self;
         }
-        let lines = self.values("x-forwarded-for").map(|line| str::from_utf8(line).unwrap_or("?"));
-        let mut entries = Vec::from_iter(lines.flat_map(|line| line.split(',')).map(str::trim));
-        // The proxy that asks us may have added its own peer already.
-        entries.pop_if(|last| *last == self.client);
+        let mut entries = Vec::from_iter(self.forwarded_for());
+        // The proxy that asks us may have added its own peer already. For a peer on these two
+        // addresses, Envoy adds an address of its host instead.
+        let is_local = ["127.0.0.1", "::1"].contains(&self.client);
+        entries.pop_if(|last| is_local || *last == self.client);
         let client = entries.into_iter().rev().nth(hops - 1).and_then(address_in);
         self.client = client.unwrap_or(self.client);
         self
+    }
+
+    /// The entries of `X-Forwarded-For`. One that is not text must not hide those after it.
+    pub fn forwarded_for(&self) -> impl Iterator<Item = &'a str> {
+        let entries = self.values("x-forwarded-for").flat_map(|line| line.split(|b| *b == b','));
+        entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim())
     }
 
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
