@@ -279,6 +279,7 @@ def test_a_variable_keeps_the_type_of_the_value_that_it_replaces(
         (["acr"], "expected a table"),
         ({}, "is empty"),
         ({"acr": []}, "acr is empty"),
+        ({"acr": ""}, "acr is empty"),
         ({"ext": {"site": {}}}, "ext.site is empty"),
         ({"acr": [["gold"]]}, "acr takes"),
         ({"acr": [{"gold": True}]}, "acr takes"),

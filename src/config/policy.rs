@@ -77,7 +77,9 @@ fn collect_claims(
         Value::List(items) => items,
         Value::Scalar(_) => std::slice::from_ref(node),
     };
-    ensure!(!items.is_empty(), empty());
+    let is_blank =
+        |item: &Node| matches!(&item.value, Value::Scalar(text) if text.trim().is_empty());
+    ensure!(!items.is_empty() && !items.iter().any(is_blank), empty());
     let value = |item: &Node| match &item.value {
         Value::Scalar(text) if item.is_bare => {
             text.parse().ok().filter(|value: &Json| value.is_number() || value.is_boolean())
