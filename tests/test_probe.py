@@ -307,6 +307,17 @@ def test_a_mistake_in_the_proxy_is_found(deploy, probe, mistake):
     assert site.user.token not in report.text
 
 
+@pytest.mark.parametrize("is_left_on", [False, True])
+def test_reanas_own_ingress_for_every_host_is_found(deploy, probe, reana, is_left_on):
+    """Traefik prefers the longer rule, so the site's own name is guarded."""
+    site = deploy(host=LOOPBACK, ingresses={"/api": reana.port} if is_left_on else {})
+
+    report = probe(site.front, token=site.jwt)
+
+    assert report.failed == ({"hosts"} if is_left_on else set()), report
+    assert ("ingress.enabled=false" in report["hosts"]) == is_left_on
+
+
 def test_shadow_mode_is_found(deploy, probe):
     report = probe(deploy(sections={"decision": {"shadow": True}}).front)
 
@@ -373,6 +384,7 @@ def test_an_outage_shows_what_the_proxy_does_in_one(deploy, probe, edit, words):
 
     assert "anonymous" in report.failed
     assert words in report["anonymous"]
+    assert ("notebooks" in report.failed) == (edit is not failing_open)
 
 
 def keeping_the_clients_header(config):
@@ -440,6 +452,7 @@ def test_a_guarded_notebook_passes(
     as_stranger = probe(*arguments, token=link(stack, issuer, stranger))
 
     assert not anonymous.failed | as_owner.failed, as_owner
+    assert anonymous.statuses["notebooks"] == "skip"
     assert "is guarded" in anonymous["notebooks"]
     assert "its owner reaches it" in as_owner["notebooks"]
     assert as_stranger.failed == {"notebooks"}
@@ -560,12 +573,38 @@ def document(status, **fields):
     return status, {}, [json.dumps(fields).encode()]
 
 
+def whoami(request):
+    if "Authorization" in request.headers:
+        return document(200, user_id="1")
+    return document(401, code="missing_credentials", request_id="1")
+
+
+def test_a_site_that_is_not_ours_gets_no_token(serving, probe):
+    server = serving(lambda _: (200, {"Content-Type": "text/html"}, [b"<p>Hello"]))
+
+    report = probe(server.url, token="some-token")
+
+    assert {"reachable", "anonymous", "token"} <= report.failed
+    assert not any("Authorization" in request.headers for request in server.requests)
+    assert "the token was not sent" in report["token"]
+
+
+def test_a_router_may_answer_an_unknown_host_with_503(serving, probe):
+    def answer(request):
+        is_known = server.url.endswith(request.headers["Host"])
+        return whoami(request) if is_known else (503, {}, [])
+
+    server = serving(answer)
+
+    assert probe(server.url).statuses["hosts"] == "ok"
+
+
 def test_no_redirect_is_followed_elsewhere(serving, probe, running):
     elsewhere = running(Echo())
 
     def answer(request):
         if "whoami" in request.path:
-            return document(200, user_id="1")
+            return whoami(request)
         away = "ping" in request.path or "Authorization" in request.headers
         target = f"http://{LOOPBACK}:{elsewhere.port}/api/x" if away else "/ui"
         return 302, {"Location": target}, []
@@ -613,7 +652,7 @@ def test_nothing_that_a_server_says_is_printed_as_it_is(serving, command, place)
 
     def answer(request):
         if "whoami" in request.path:
-            return document(200, user_id="1")
+            return whoami(request)
         if place == "location":
             return 302, {"Location": f"/api/x?access_token={token}"}, [token.encode()]
         code = token if place == "code" else "\x1b[2J\x9b\u202e"

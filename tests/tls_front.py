@@ -14,12 +14,14 @@ class TlsFront(Proxy):
     """Sends everything to the port `backend`, and asks nobody.
 
     The plain entry point may "serve" the same, "redirect" to TLS, or have no route.
-    `ingresses` are path prefixes that lead to other ports.
+    `ingresses` are path prefixes that lead to other ports, whatever the host.
+    With `host`, `backend` gets only the requests for that one.
     """
 
-    def __init__(self, directory, backend, *, plain="serve", ingresses=()):
+    def __init__(self, directory, backend, *, plain="serve", ingresses=(), host=None):
         directory.mkdir()
         self._directory, self._plain = directory, plain
+        self._host = host
         self._ingresses = {"/": backend, **dict(ingresses)}
         self._port, self.plain_port = free_port(), free_port()
         self.url = f"https://{LOOPBACK}:{self._port}"
@@ -37,6 +39,8 @@ class TlsFront(Proxy):
             servers = [{"url": f"http://{LOOPBACK}:{port}"}]
             services[name] = {"loadBalancer": {"servers": servers}}
             router = {"rule": f"PathPrefix(`{prefix}`)", "service": name}
+            if self._host and prefix == "/":
+                router["rule"] = f"Host(`{self._host}`) && {router['rule']}"
             routers[name] = {**router, "entryPoints": ["websecure"], "tls": {}}
             if self._plain:
                 routers[f"{name}-web"] = {**router, "entryPoints": ["web"]}

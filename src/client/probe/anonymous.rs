@@ -21,6 +21,8 @@ const SPELLINGS: [&str; 8] = [
 ];
 /// The HTTP client resolves `/api/ping/../you`. These show whether it would be checked.
 const BELOW_PUBLIC: [&str; 3] = ["/api/ping/you", "/api/config/you", "/api/health/you"];
+/// A name that only a route for every host takes. The request still goes to the named site.
+const OTHER_HOST: &str = "probe.invalid";
 
 impl Probe {
     pub(super) async fn reachable(&self) -> anyhow::Result<Outcome> {
@@ -67,8 +69,18 @@ impl Probe {
     pub(super) async fn path_spellings(&self) -> anyhow::Result<Outcome> {
         let advice = "Have the proxy ask about every path of this host, with no exception by \
              prefix, and have it normalise paths and merge slashes.";
-        let mut outcome =
-            self.spellings(SPELLINGS.iter().map(|path| (*path, None)).collect(), advice).await?;
+        let mut unchecked = Vec::new();
+        for path in SPELLINGS {
+            let answer = self.get(path, &[]).await?;
+            // A redirect to the path's proper spelling is no loop.
+            if let Some(fault) = answer.fault(path).filter(|_| !answer.loops) {
+                return Ok(fault);
+            }
+            if answer.is_from_reana() {
+                unchecked.push(format!("{path} ({answer})"));
+            }
+        }
+        let mut outcome = of_spellings(SPELLINGS.len(), &unchecked, advice);
         for path in BELOW_PUBLIC {
             if outcome.status != Status::Ok {
                 break;
@@ -95,39 +107,22 @@ impl Probe {
         if url.domain().is_some() {
             hosts.extend([format!("{}.", name.trim_end_matches('.')), name.to_uppercase()]);
         }
-        self.spellings(
-            hosts.iter().map(|host| (YOU, Some(host.as_str()))).collect(),
-            "Have the policy cover every host that is routed to REANA, or list no hosts in it.",
-        )
-        .await
-    }
-
-    /// Each case is a path and a `Host`. One that a proxy rejects, or takes to the UI, is harmless.
-    async fn spellings(
-        &self,
-        cases: Vec<(&str, Option<&str>)>,
-        advice: &'static str,
-    ) -> anyhow::Result<Outcome> {
+        hosts.push(OTHER_HOST.to_owned());
         let mut unchecked = Vec::new();
-        for &(path, host) in &cases {
-            let answer = self.get(path, host.map(|host| ("host", host)).as_slice()).await?;
-            let spelling = host.unwrap_or(path);
-            // A redirect to the host's proper name is no loop.
-            if let Some(fault) = answer.fault(spelling).filter(|_| !answer.loops) {
-                return Ok(fault);
-            }
-            if answer.is_from_reana() {
-                unchecked.push(format!("{spelling} ({answer})"));
+        for host in &hosts {
+            // Routers turn an unknown name away with a 404, a 503 or by hanging up.
+            if let Ok(answer) = self.get(YOU, &[("host", host)]).await
+                && answer.is_from_reana()
+            {
+                unchecked.push(format!("{host} ({answer})"));
             }
         }
-        Ok(if unchecked.is_empty() {
-            Outcome::ok(format!(
-                "no other spelling gets an answer of REANA's; {} tried",
-                cases.len()
-            ))
-        } else {
-            Outcome::fail(format!("not refused by reana-authz: {}", unchecked.join(", ")), advice)
-        })
+        Ok(of_spellings(
+            hosts.len(),
+            &unchecked,
+            "Set ingress.enabled=false in REANA's chart, as its Ingress may take every name. Have a \
+             policy cover every host that is routed to REANA, or list no hosts in it.",
+        ))
     }
 
     pub(super) async fn forged_header(&self) -> anyhow::Result<Outcome> {
@@ -169,5 +164,14 @@ impl Probe {
         } else {
             Outcome::warn(seen, advice)
         })
+    }
+}
+
+/// A spelling that a proxy rejects, or takes to the UI, is harmless.
+fn of_spellings(tried: usize, unchecked: &[String], advice: &'static str) -> Outcome {
+    if unchecked.is_empty() {
+        Outcome::ok(format!("no other spelling gets an answer of REANA's; {tried} tried"))
+    } else {
+        Outcome::fail(format!("not refused by reana-authz: {}", unchecked.join(", ")), advice)
     }
 }

@@ -11,6 +11,9 @@ const GUARD: &str = "That is the default, in which Jupyter's password is the onl
 impl Probe {
     pub(super) async fn notebooks(&self) -> anyhow::Result<Outcome> {
         let made_up = self.get(&format!("/{}/api", Uuid::new_v4()), &[]).await?;
+        if let Some(fault) = made_up.fault("a made-up notebook's path") {
+            return Ok(fault);
+        }
         let Some(workflow) = self.notebook else {
             let seen = format!("a made-up notebook's path gets {made_up}");
             return Ok(if made_up.is_our_refusal() {
@@ -28,7 +31,10 @@ impl Probe {
         let is_guarded = answer.is_our_refusal();
         if is_guarded {
             let Some(token) = &self.token else {
-                return Ok(Outcome::ok(format!("{path} is guarded; reaching it takes a token")));
+                return Ok(Outcome::skip(
+                    format!("{path} is guarded, but so is a path that leads to no notebook"),
+                    "Give its owner's token with --token-file, to see that the notebook is there.",
+                ));
             };
             answer = self.get(&path, &[("authorization", &bearer(token))]).await?;
         }

@@ -14,6 +14,18 @@ impl Probe {
             let advice = "Give one with --token-file, to try it and REANA's redirects.";
             return Ok(Outcome::skip("no token was given", advice));
         };
+        // A mistyped address, or the UI in our place, must not get the token.
+        let without = self.get(WHOAMI, &[]).await?;
+        if !without.is_our_refusal() {
+            return Ok(without.fault(WHOAMI).unwrap_or_else(|| {
+                Outcome::fail(
+                    format!(
+                        "the token was not sent: {WHOAMI} gets {without}, not from reana-authz"
+                    ),
+                    "Check --server, and route /api/authz to the `api` listener.",
+                )
+            }));
+        }
         let answer = self.get(WHOAMI, &[("authorization", &bearer(token))]).await?;
         Ok(if answer.json["pending"] == true {
             Outcome::fail(
