@@ -95,6 +95,31 @@ def test_the_validator_notices_an_unknown_field(releases, tmp_path):
         ({"image": {"repository": ""}}, "image.repository is required"),
         ({"ingress": INGRESS}, "nothing would be checked"),
         ({"envoy": ON, "forwardAuth": ON}, "not both"),
+        (
+            {"forwardAuth": ON, "ingress": {**INGRESS, "className": "nginx"}},
+            "class nginx would ignore the Middleware",
+        ),
+        (
+            {
+                "forwardAuth": ON,
+                "ingress": {
+                    **INGRESS,
+                    "annotations": {"kubernetes.io/ingress.class": "haproxy"},
+                },
+            },
+            "class haproxy would ignore the Middleware",
+        ),
+        (
+            {**SITE, "envoyGateway": {**GATEWAY, "listener": None}},
+            "envoyGateway.listener is required",
+        ),
+        ({**SITE, "istio": {**ON, "namespace": None}}, "istio.namespace is required"),
+        (
+            {**SITE, "istio": ON, "notebooks": {**ON, "ingressPort": None}},
+            "notebooks.ingressPort is required",
+        ),
+        ({"webLogin": ON, "ingress": {"url": "reana.example.org"}}, "ingress.url"),
+        ({"webLogin": ON, "ingress": {"url": "https://a.example/api"}}, "ingress.url"),
         ({"notebooks": ON}, "notebooks needs"),
         ({**SITE, "istio": ON, "envoy": {}}, "nothing would be checked"),
         ({**SITE, "istio": ON, "envoyGateway": GATEWAY}, "only one of"),
@@ -268,6 +293,13 @@ def test_helm_test_probes_the_site_from_a_pod_that_gets_no_traffic(releases):
         if kind == "Service":
             selector = each["spec"]["selector"]
             assert not selector.items() <= pod["metadata"]["labels"].items()
+
+
+def test_helm_test_can_try_a_notebook():
+    workflow = "5a1f0c9e-3b7d-4c21-9e64-0d8b2f7a6c13"
+    release = render(**SITE, test={"notebook": workflow})
+    (container,) = release["Pod", "reana-authz-probe"]["spec"]["containers"]
+    assert container["args"][-2:] == ["--notebook", workflow]
 
 
 def test_the_example_for_reana_0_9_needs_no_custom_resource():

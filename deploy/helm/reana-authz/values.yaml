@@ -118,6 +118,9 @@ test:
   caFile: ""
   # A Secret with the key `token`, to check as well that a user gets in.
   tokenSecret: ""
+  # The id of a workflow whose notebook is open. Without it, a way around the notebook guard
+  # is not found. The token must then be its owner's.
+  notebook: ""
   # Where the site would serve plain HTTP, if not on port 80.
   httpPort: null
 

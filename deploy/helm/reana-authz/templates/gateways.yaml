@@ -11,6 +11,15 @@ guards REANA, so none can be refused, or miss a host, and leave it open.
 {{- end }}
 {{- end }}
 {{- $name := include "authz.name" . }}
+{{- /* Without a listener's name, for one, the route would be on plain HTTP too. */}}
+{{- range $section, $keys := dict "istio" (list "namespace") "envoyGateway" (list "listener" "podNamespace") "notebooks" (list "ingressPort") }}
+  {{- $given := get $.Values $section | default dict }}
+  {{- range $keys }}
+    {{- if and (include "authz.behindGateway" $) $given.enabled (not (get $given .)) }}
+      {{- fail (printf "%s.%s is required. helm upgrade --reuse-values leaves out new defaults: use --reset-then-reuse-values" $section .) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
 {{- if (.Values.istio).enabled }}
 apiVersion: networking.istio.io/v1
 kind: Gateway

@@ -28,6 +28,11 @@ spec:
 {{- $annotations := merge (deepCopy .Values.ingress.annotations) $tlsOnly }}
 {{- $routes := list (list "/" (printf "%s-envoy" $name) 80) }}
 {{- if .Values.forwardAuth.enabled }}
+  {{- /* Traefik's class can have any name, so only those of other controllers are known. */}}
+  {{- $class := .Values.ingress.className | default (get $annotations "kubernetes.io/ingress.class") }}
+  {{- if and (regexMatch "nginx|haproxy|istio|contour|cilium|kong|^(alb|gce|openshift-default)$" $class) (not (contains "traefik" $class)) }}
+    {{- fail (printf "forwardAuth needs Traefik: the ingress class %s would ignore the Middleware, and nothing would be checked. Use envoy.enabled" $class) }}
+  {{- end }}
   {{- $key := "traefik.ingress.kubernetes.io/router.middlewares" }}
   {{- $ours := printf "%s-%s@kubernetescrd" .Release.Namespace $name }}
   {{- $_ := set $annotations $key (list (get $annotations $key) $ours | compact | join ",") }}

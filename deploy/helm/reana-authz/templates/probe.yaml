@@ -28,6 +28,10 @@ spec:
         - --http-port
         - {{ int . | quote }}
         {{- end }}
+        {{- with $test.notebook }}
+        - --notebook
+        - {{ quote . }}
+        {{- end }}
         {{- with $test.caFile }}
         - --ca-file
         - {{ printf "/etc/reana-authz/%s" . | quote }}
