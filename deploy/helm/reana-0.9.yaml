@@ -1,5 +1,6 @@
 # Values for REANA 0.9 as its chart installs it: the release `reana`, with its own Traefik and
-# PostgreSQL. Set the image, the issuer and the host, and `ingress.enabled=false` in REANA's chart.
+# PostgreSQL. Set the image, the issuer and the host. In REANA's chart, set `ingress.enabled=false`,
+# and `reana_hostname` to the host.
 image: { repository: registry.example.org/reana-authz }
 config: |
   [[issuers]]
