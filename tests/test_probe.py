@@ -20,6 +20,7 @@ from devkit.service import Service, run
 from devkit.traefik import ClusterTraefik
 from reana_server import KEY, SIDE_BY_SIDE, link
 from support import Stack, trusting
+from test_ingresses import FORWARD_AUTH, ForwardAuthStack
 from tls_front import TlsFront
 from web_login import KEY as LOGIN_KEY
 
@@ -422,6 +423,24 @@ def test_a_forged_header_that_reana_believes_is_found(
 
     assert report.failed == failed, report
     assert ("change who REANA sees" in report["access"]) == bool(failed)
+
+
+@pytest.mark.parametrize("proxy", FORWARD_AUTH)
+def test_a_sound_site_with_forward_auth_passes(proxy, issuer, probe, running, tmp_path):
+    config = {"issuers": [trusting(issuer, cli_client_id="reana-cli")]}
+    stack = running(ForwardAuthStack(proxy, tmp_path, config))
+    stack.ui.content = lambda *_: ("text/html", b"<title>REANA</title>")
+    stack.echo.content = lambda _, headers: (
+        "application/json",
+        json.dumps({"email": headers["x-reana-user-email"]}).encode(),
+    )
+    token = issuer.token(sub="forwarded")
+    assert stack.get(token=token).status == 200
+
+    report = probe(f"http://{LOOPBACK}:{stack.envoy.port}", token=token)
+
+    assert not report.failed, report
+    assert report.statuses["redirects"] == "ok"
 
 
 def test_a_guarded_notebook_passes(
