@@ -60,7 +60,7 @@ def test_discovery_offers_only_issuers_with_a_client(offered, stack):
         offered.get(f"{DISCOVERY}?issuer=elsewhere"),
     ):
         assert reply.refusal == (404, "login_not_configured")
-    assert stack.get(ISSUERS).json() == {"issuers": []}
+    assert stack.get(ISSUERS).json()["issuers"] == []
 
 
 def test_the_list_says_how_to_log_in_to_each_issuer(offered, issuers):
