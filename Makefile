@@ -20,7 +20,7 @@ STORE_TESTS := $(patsubst %,tests/test_%.py,cutoff export identities import link
 	privileges provisioning releases upgrade)
 
 .PHONY: help bench fuzz soak build demo demo-federation test test-unit test-black-box lint lint-rust lint-scripts
-.PHONY: wheel test-wheel test-image test-hub test-schemas
+.PHONY: wheel test-wheel test-image test-hub test-schemas test-gateways
 .PHONY: test-postgres-12 test-upgrade record-release
 # The installers share one virtual environment.
 .NOTPARALLEL:
@@ -96,6 +96,10 @@ test-hub: build ## Log in at real JupyterHub, and use REANA's panel in Chromium
 test-schemas: ## Check the custom resources against their projects' schemas
 	@scripts/install-tools test kubernetes crds
 	"$(VENV)/python" -m pytest tests/custom_resources.py
+
+test-gateways: build test-schemas ## Run the ingress cases on what Envoy Gateway makes of our manifests
+	@scripts/install-tools postgres reana-0.9 egctl
+	"$(VENV)/python" -m pytest tests/gateways.py $(PYTEST_ARGS)
 
 record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in tests/releases
 	$(if $(RELEASE_COMMIT),,$(error name the commit in RELEASE_COMMIT))

@@ -122,6 +122,10 @@ def kubernetes() -> Path:
     return _installed("kubernetes/bin", "kubernetes")
 
 
+def egctl() -> Path:
+    return _installed("egctl/egctl", "egctl")
+
+
 def crds() -> Path:
     """The directory with the definitions of custom resources."""
     return _installed("crds/installed.txt", "crds").parent
