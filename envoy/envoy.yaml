@@ -225,19 +225,6 @@ static_resources:
                         # Above reana-authz's `decision.timeout` of 2 s, so that its own 503,
                         # which says what is wrong, arrives first.
                         timeout: 3s
-                        # A check is safe to repeat. This covers the time between the death of
-                        # a replica and the health check that notices it.
-                        retry_policy:
-                          retry_on: connect-failure,refused-stream,reset
-                          num_retries: 2
-                          # Envoy also takes max_interval as the time limit of each attempt,
-                          # so it must not be below `timeout`.
-                          retry_back_off: { base_interval: 0.01s, max_interval: 3s }
-                          retry_host_predicate: &another_replica
-                            - name: envoy.retry_host_predicates.previous_hosts
-                              typed_config:
-                                "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
-                          host_selection_retry_max_attempts: 3
                   # With `upstream.hide_token`, reana-authz marks the requests whose response holds
                   # the user's REANA token. This filter must follow ext_authz to see the mark.
                   - name: hide_token
@@ -371,7 +358,10 @@ static_resources:
                             retry_policy:
                               retry_on: connect-failure,reset-before-request
                               num_retries: 2
-                              retry_host_predicate: *another_replica
+                              retry_host_predicate: &another_replica
+                                - name: envoy.retry_host_predicates.previous_hosts
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                               host_selection_retry_max_attempts: 3
                         - match: { path_separated_prefix: /api/authz }
                           route: &authz_api
@@ -418,6 +408,15 @@ static_resources:
           explicit_http_config:
             http2_protocol_options:
               connection_keepalive: { interval: 30s, timeout: 5s }
+          # A check is safe to repeat. This covers the time between the death of a replica
+          # and the health check that notices it. In the filter's `grpc_service`, the same
+          # policy would be parsed anew for every request.
+          retry_policy:
+            retry_on: connect-failure,refused-stream,reset
+            num_retries: 2
+            retry_back_off: { base_interval: 0.01s }
+            retry_host_predicate: *another_replica
+            host_selection_retry_max_attempts: 3
       # A replica that is told to stop fails this check, and serves on for
       # `listen.drain` (5 s) while Envoy takes it out.
       health_checks:

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -189,3 +190,30 @@ def test_no_request_is_lost_when_one_of_two_replicas_dies(start_stack, issuer):
         lambda: stack.envoy.stat("cluster.authz.membership_healthy") == 1,
         "the health check to take the dead replica out",
     )
+
+
+def without_health_checks(config):
+    for cluster in config["static_resources"]["clusters"]:
+        cluster.pop("health_checks", None)
+
+
+def test_checks_under_way_at_a_dying_replica_go_to_the_other(start_stack, issuer):
+    config = {"issuers": [trusting(issuer)]}
+    stack = start_stack(config, replicas=2, edit=without_health_checks)
+    token, dying = issuer.token(), stack.replicas[0].process
+    (user_id,) = {stack.get(token=token).user_id for _ in range(6)}
+
+    dying.send(signal.SIGSTOP)
+    with ThreadPoolExecutor(16) as clients:
+        # Many at once, so that round robin alone would lead some retries back to it.
+        replies = clients.map(lambda _: stack.get(token=token), range(200))
+        try:
+            wait_until(
+                lambda: stack.envoy.stat("cluster.authz.upstream_rq_active") == 16,
+                "checks to wait for the frozen replica",
+            )
+        finally:
+            dying.stop(signal.SIGKILL)
+
+    assert {reply.user_id for reply in replies} == {user_id}
+    assert stack.envoy.stat("cluster.authz.upstream_rq_retry_success") >= 8
