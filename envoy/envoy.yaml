@@ -1,6 +1,7 @@
 # Envoy in front of REANA, asking reana-authz about every request.
 #
 # The tests and `make demo` run this file with nothing changed but addresses.
+# It needs Envoy 1.38 or later.
 # To deploy it:
 #   1. Set the four addresses under `clusters`.
 #   2. Put it behind one ingress that terminates TLS and sets X-Forwarded-Proto.
