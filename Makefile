@@ -2,6 +2,7 @@
 # REANA_AUTHZ_BIN      a binary to run instead of building one
 # REANA_AUTHZ_OLD_BIN  for test-upgrade, a binary of OLD_RELEASE instead of building one
 # PYTEST_ARGS          for example "-k envoy -x"
+# BENCH_ARGS           for example "--only jwt --rounds 5"
 # TEST_WORKERS         how many black-box tests run at once; 0 for a plain pytest
 REANA_AUTHZ_TOOLS ?= $(CURDIR)/.tools
 export REANA_AUTHZ_TOOLS
@@ -110,8 +111,10 @@ record-release: ## Record what the commit RELEASE_COMMIT stores and offers, in t
 bench: ## Measure decisions and the import, on a release build
 	@scripts/install-tools build test postgres reana-0.9
 	cargo build --locked --release --bin reana-authz --examples
-	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.decisions
+	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.decisions $(BENCH_ARGS)
+ifndef BENCH_ARGS
 	REANA_AUTHZ_BIN="$(RELEASE)" "$(VENV)/python" -m benches.import_users
+endif
 
 soak: build ## Run the fault tests over and over, for SOAK_SECONDS (600)
 	@scripts/install-tools test postgres reana-0.9

@@ -1,246 +1,244 @@
-"""Measures decisions beside Envoy's JWT filter and a server that does nothing.
+"""Measures decisions beside the floor, a server that decides nothing.
 
 Run it as `make bench`. It prints Markdown tables, the last of them the targets.
 """
 
 import argparse
 import contextlib
-import functools
-import http.server
+import dataclasses
+import os
 import statistics
-import subprocess
+import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
+from functools import cached_property, partial
 from pathlib import Path
 
-from benches import population, rig
+from benches import credentials, population, proxies, rig
+from benches.credentials import Credentials
 from benches.population import ACTIVE, SPARE, USERS
+from benches.report import Report
 from benches.rig import Figures, Target, load, side_by_side
+from devkit.envoy import Edit, Envoy
+from devkit.issuer import Issuer
 from devkit.postgres import Postgres
-from devkit.process import LOOPBACK, Process
 from devkit.service import Service
 
-THROUGH_ENVOY = 2_500
-DIRECT = 10_000
-PARTS = ("repeated", "new", "scale", "memory")
-
-
-class _Quiet(http.server.SimpleHTTPRequestHandler):
-    def log_message(self, *_: object) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def _serving(file: Path) -> Iterator[str]:
-    handler = functools.partial(_Quiet, directory=str(file.parent))
-    with http.server.ThreadingHTTPServer((LOOPBACK, 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://{LOOPBACK}:{server.server_port}/{file.name}"
-        server.shutdown()
+PARTS = ("jwt", "login", "personal", "new", "memory", "envoy", "cores")
+HTTP, GRPC = "Through Envoy", "On the gRPC port"
+#: The requests of one round, which then takes about half a second.
+REQUESTS = {HTTP: 4_000, GRPC: 30_000}
+FLOOR, OURS = "floor", "reana-authz"
 
 
 class Bench:
-    """Each public method is one part of the run, and adds to `targets`."""
+    """Each public method is one part of the run, and adds to the report."""
 
-    def __init__(self, parts: contextlib.ExitStack, rounds: int) -> None:
-        self._parts = parts
+    def __init__(
+        self, stack: contextlib.ExitStack, report: Report, rounds: int
+    ) -> None:
+        self._report = report
+        self._stack = stack
         self._rounds = rounds
-        self._directory = Path(parts.enter_context(tempfile.TemporaryDirectory()))
+        self._directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self._tokens = population.Tokens()
-        self._active = self._tokens.of(ACTIVE)
-        self._token = self._active.read_text().split()[0]
-        self.targets: list[tuple[str, float, str, float]] = []
-        database = parts.enter_context(Postgres()).database("0.9.5")
-        issuer = {
-            "issuer": population.ISSUER,
+        self._jwts = Credentials(self._tokens.of(ACTIVE))
+        self._issuer = stack.enter_context(Issuer())
+        database = stack.enter_context(Postgres()).database("0.9.5")
+        rules = {
             "profile": "keycloak",
             "audiences": ["reana"],
             "require": {"roles": ["reana:user"]},
-            "jwks_url": parts.enter_context(_serving(self._tokens.jwks)),
         }
-        self._config = {"store": {"url": database.url}, "issuers": [issuer]}
-        self._service = Service(self._directory, self._config)
-        self._service.cli("db", "migrate").check_returncode()
-        population.fill(database)
-        parts.enter_context(self._service)
-        self._floor = self._start_floor(tuned=False)
-        self._tuned = self._start_floor()
-        self._ours = self._doors(self._service.process, self._service.grpc_port)
-        for doors in (self._floor, self._tuned, self._ours):
-            for target in doors.values():
-                load(target, self._active, 2 * ACTIVE)
-
-    def repeated(self) -> None:
-        jwks = self._tokens.jwks
-        echo = self._start_floor(
-            f"--reply-of={LOOPBACK}:{self._service.grpc_port}", f"--token={self._token}"
-        )
-        variants = {
-            "Envoy alone": self._envoy([]),
-            "jwt_authn": self._envoy([rig.jwt_authn(jwks, cached=False)]),
-            "jwt_authn, cached": self._envoy([rig.jwt_authn(jwks, cached=True)]),
-            "floor": self._floor["http"],
-            "tuned floor": self._tuned["http"],
-            "tuned floor with our reply": echo["http"],
-            "reana-authz": self._ours["http"],
+        keys = str(self._tokens.jwks)
+        self._config = {
+            "store": {"url": database.url},
+            "issuers": [
+                {**rules, "issuer": population.ISSUER, "jwks_file": keys},
+                {**rules, "issuer": self._issuer.url, "cli_client_id": "reana-cli"},
+            ],
+            "web_login": {"url": credentials.ORIGIN, "key": os.urandom(32).hex()},
+            "personal_tokens": {"max_lifetime": "30d"},
         }
-        for target in variants.values():
-            load(target, self._active, 2 * ACTIVE)
-        top = self._compare("Through Envoy, at the top rate", variants, THROUGH_ENVOY)
-        rate = int(top["floor"].throughput / 2)
-        title = f"Through Envoy, at {rate} requests a second"
-        paced = self._compare(title, variants, rate, f"--rate={rate}")
-        servers = {
-            "floor": self._floor["grpc"],
-            "tuned floor": self._tuned["grpc"],
-            "reana-authz": self._ours["grpc"],
-        }
-        direct = self._compare("On the gRPC port, at the top rate", servers, DIRECT)
-        for name, figures, figure, bound, limit in [
-            ("Server CPU per repeated token", top, "server_cpu", "at most", 1.25),
-            ("The same on the gRPC port", direct, "server_cpu", "at most", 1.25),
-            ("Throughput through Envoy", top, "throughput", "at least", 0.9),
-            ("p99 at half the floor's top rate", paced, "p99", "at most", 1.25),
-        ]:
-            ours, floor = (
-                getattr(figures[who], figure) for who in ("reana-authz", "floor")
-            )
-            self.targets.append(
-                (f"{name}, over the floor's", ours / floor, bound, limit)
-            )
+        Service(self._directory, self._config).cli("db", "migrate").check_returncode()
+        population.fill(database, self._issuer.url)
+        self._service = stack.enter_context(self._replica("main"))
 
-    def new(self) -> None:
-        token, key = self._token, self._tokens.public_key
-        checking = self._start_floor(f"--public-key={key}")
-        command = [str(rig.TOOL), "signature", str(key), token]
-        tokens, checks = (self._tokens.spare, ACTIVE * SPARE), []
-
-        def floor(door: str) -> Figures:
-            """The bare check is timed in each round, so that drift hits it too."""
-            checks.append(float(subprocess.check_output(command)))
-            return load(self._floor[door], *tokens)
-
-        for door, where in [("http", "through Envoy"), ("grpc", "on the gRPC port")]:
-            figures = side_by_side(
-                self._rounds,
-                {
-                    "floor": functools.partial(floor, door),
-                    "tuned floor with a check": functools.partial(
-                        load, checking[door], *tokens
-                    ),
-                    "reana-authz": functools.partial(self._new_tokens, door),
-                },
-            )
-            _table(f"New tokens of known users, {where}", figures)
-            check = statistics.median(checks[-self._rounds :])
-            print(f"\nA bare check of {len(token)} bytes takes {check:.1f} µs.")
-            extra = figures["reana-authz"].server_cpu - figures["floor"].server_cpu
-            name = f"Server CPU per new token less the floor's, in checks, {where}"
-            self.targets.append((name, extra / check, "at most", 1.5))
-
-    def scale(self) -> None:
-        warm = {}
-        with contextlib.ExitStack() as services:
-            for users in (USERS // 10, USERS):
-                service = services.enter_context(self._another(f"users-{users}"))
-                doors = self._doors(service.process, service.grpc_port)
-                load(doors["grpc"], self._tokens.of(users), users, "--concurrency=256")
-                warm[users] = doors
-            for door, requests, where in [
-                ("http", THROUGH_ENVOY, "through Envoy"),
-                ("grpc", DIRECT, "on the gRPC port"),
-            ]:
-                runs = {
-                    f"{users:,} users": functools.partial(
-                        load, doors[door], self._tokens.of(users), requests, "--shuffle"
-                    )
-                    for users, doors in warm.items()
-                }
-                figures = side_by_side(self._rounds, runs)
-                _table(f"Warm users in random order, {where}", figures)
-                few, many = (each.server_cpu for each in figures.values())
-                name = f"Server CPU with 100,000 users over 10,000, {where}"
-                self.targets.append((name, many / few, "at most", 1.15))
-            if service.metric("cache_requests_total", result="miss") != 2 * USERS:
-                raise RuntimeError("the users did not stay warm")
-            name = "MiB with 100,000 live tokens"
-            self.targets.append(
-                (name, rig.resident_mib(service.process), "at most", 200)
-            )
-
-    def memory(self) -> None:
-        service, starts = self._another("memory"), []
-        for _ in range(self._rounds):
-            began = time.perf_counter()
-            with service:
-                starts.append(time.perf_counter() - began)
-        with service:
-            idle = rig.resident_mib(service.process)
-            target = Target("grpc", service.grpc_port, None, service.process)
-            # Each run spoils the tokens of another file, so that no two are alike.
-            spoiled = functools.partial(load, target, expect=401)
-            spoiled(self._tokens.spare, 50_000, "--spoil")
-            before = rig.resident_mib(service.process)
-            spoiled(self._active, 1_000_000, "--spoil")
-            growth = rig.resident_mib(service.process) - before
-        self.targets += [
-            ("MiB when idle", idle, "at most", 25),
-            ("MiB gained under a million distinct bad tokens", growth, "at most", 5),
-            ("Seconds from start to ready, 100,000 users", max(starts), "at most", 1),
-        ]
-
-    def _new_tokens(self, door: str) -> Figures:
-        """A reload makes the service forget its tokens, and keep its users."""
-        metric = self._service.metric
-        self._service.reload()
-        checks = metric("signature_checks_total")
-        figures = load(self._ours[door], self._tokens.spare, ACTIVE * SPARE)
-        if metric("signature_checks_total") - checks != ACTIVE * SPARE:
-            raise RuntimeError("not every token was new")
-        return figures
-
-    def _compare(
-        self, title: str, targets: dict[str, Target], requests: int, *options: str
-    ) -> dict[str, Figures]:
+    def jwt(self) -> None:
+        self._repeated("JWT", self._jwts)
         runs = {
-            name: functools.partial(load, target, self._active, requests, *options)
-            for name, target in targets.items()
+            name: partial(load, target, self._jwts, ACTIVE, under_way=1)
+            for name, target in self._servers[HTTP].items()
         }
         figures = side_by_side(self._rounds, runs)
-        _table(title, figures)
-        return figures
+        self._report.decisions(
+            HTTP, "JWT, one at a time", figures[OURS], figures[FLOOR]
+        )
 
-    def _another(self, name: str) -> Service:
-        return Service(self._directory, self._config, name=name)
+    def login(self) -> None:
+        self._repeated("Web login", credentials.web_logins(self._service, self._issuer))
 
-    def _start_floor(self, *options: str, tuned: bool = True) -> dict[str, Target]:
-        floor, port = rig.start_floor(self._directory, *options, tuned=tuned)
-        return self._doors(self._parts.enter_context(floor), port)
+    def personal(self) -> None:
+        tokens = credentials.personal_tokens(self._service, self._issuer)
+        self._repeated("Personal token", tokens)
 
-    def _doors(self, server: Process, port: int) -> dict[str, Target]:
-        through = self._envoy([rig.ext_authz()], server, port)
-        return {"http": through, "grpc": Target("grpc", port, None, server)}
+    def new(self) -> None:
+        for where in (HTTP, GRPC):
+            self._new_tokens(where)
 
-    def _envoy(
-        self, filters: list[rig.Json], server: Process | None = None, port: int = 0
+    def memory(self) -> None:
+        everybody = Credentials(self._tokens.of(USERS))
+        with self._replica("memory") as service:
+            idle = rig.resident_mib(service.process)
+            load(_direct(service), everybody, USERS, under_way=256)
+            with _expecting(service, signature_checks=0):
+                load(_direct(service), everybody, USERS, under_way=256)
+            full = rig.resident_mib(service.process)
+        self._report.memory("idle", idle)
+        self._report.memory(f"{USERS:,} live tokens of as many users", full)
+        self._report.at_most(f"MiB with {USERS:,} live tokens", full, 110)
+
+    def envoy(self) -> None:
+        edits = {"bare ext_authz filter": proxies.bare, "`envoy/envoy.yaml`": None}
+        with contextlib.ExitStack() as stack:
+            targets = {
+                name: self._behind_envoy(stack, _direct(self._service), edit)
+                for name, edit in edits.items()
+            }
+            figures = self._compare(targets, self._jwts, REQUESTS[HTTP])
+        self._report.envoy(figures)
+        bare, shipped = (each.envoy_cpu for each in figures.values())
+        name = "Envoy's CPU with the shipped file, over a bare filter's"
+        self._report.at_most(name, shipped / bare, 1.15)
+
+    def cores(self) -> None:
+        cores = sorted(os.sched_getaffinity(0))
+        if len(cores) < 2:
+            raise SystemExit("the part `cores` needs two cores")
+
+        def run(service: Service, count: int) -> Figures:
+            target, requests = _direct(service), 2 * REQUESTS[GRPC]
+            with rig.pinned(cores[count:] or cores):
+                return load(
+                    target, self._jwts, requests, under_way=128, grpc_connections=4
+                )
+
+        with contextlib.ExitStack() as stack:
+            runs = {}
+            for count, name in [(1, "one core"), (2, "two cores")]:
+                with rig.pinned(cores[:count]):
+                    service = stack.enter_context(self._replica(f"cores-{count}"))
+                load(_direct(service), self._jwts, ACTIVE)
+                runs[name] = partial(run, service, count)
+            figures = side_by_side(self._rounds, runs)
+        self._report.cores(figures)
+        one, two = (each.throughput for each in figures.values())
+        name = "Throughput on two cores, over that on one"
+        self._report.without_limit(name, two / one)
+
+    def _repeated(self, kind: str, sent: Credentials) -> None:
+        for where, targets in self._servers.items():
+            figures = self._compare(targets, sent, REQUESTS[where])
+            floor, ours = figures[FLOOR], figures[OURS]
+            self._report.decisions(where, kind, ours, floor)
+            name = f"{where}, {kind}: server CPU over the floor's"
+            self._report.at_most(name, ours.server_cpu / floor.server_cpu, 1.25)
+            if where == HTTP:
+                name = f"{where}, {kind}: throughput over the floor's"
+                self._report.at_least(name, ours.throughput / floor.throughput, 0.9)
+
+    def _compare(
+        self, targets: dict[str, Target], sent: Credentials, requests: int
+    ) -> dict[str, Figures]:
+        for target in targets.values():
+            load(target, sent, 2 * ACTIVE)
+        runs = {name: partial(load, it, sent, requests) for name, it in targets.items()}
+        with _expecting(self._service, signature_checks=0):
+            return side_by_side(self._rounds, runs)
+
+    def _new_tokens(self, where: str) -> None:
+        targets, spare = self._servers[where], Credentials(self._tokens.spare)
+        token, checks = spare.file.read_text().split()[0], []
+
+        def floor() -> Figures:
+            # The bare check is timed in each round, so that drift hits it too.
+            checks.append(rig.signature_microseconds(self._tokens.public_key, token))
+            return load(targets[FLOOR], spare, ACTIVE * SPARE)
+
+        def ours() -> Figures:
+            # A reload makes the service forget its tokens, and keep its users.
+            self._service.reload()
+            with _expecting(self._service, signature_checks=ACTIVE * SPARE):
+                return load(targets[OURS], spare, ACTIVE * SPARE)
+
+        for target in targets.values():
+            load(target, self._jwts, 2 * ACTIVE)
+        figures = side_by_side(self._rounds, {FLOOR: floor, OURS: ours})
+        self._report.decisions(where, "New JWT", figures[OURS], figures[FLOOR])
+        check = statistics.median(checks)
+        self._report.without_limit(f"{where}: µs per bare signature check", check)
+        extra = figures[OURS].server_cpu - figures[FLOOR].server_cpu
+        name = f"{where}, new JWT: server CPU less the floor's, in signature checks"
+        self._report.at_most(name, extra / check, 1.5)
+
+    @cached_property
+    def _servers(self) -> dict[str, dict[str, Target]]:
+        floor = rig.start_floor(self._directory)
+        self._stack.enter_context(floor.server)
+        direct = {FLOOR: floor, OURS: _direct(self._service)}
+        proxied = {
+            name: self._behind_envoy(
+                self._stack, it, partial(proxies.filter_only, authz_port=it.port)
+            )
+            for name, it in direct.items()
+        }
+        return {HTTP: proxied, GRPC: direct}
+
+    @cached_property
+    def _upstream_port(self) -> int:
+        upstream, port = proxies.start_upstream(self._directory)
+        self._stack.enter_context(upstream)
+        return port
+
+    def _behind_envoy(
+        self, stack: contextlib.ExitStack, target: Target, edit: Edit | None
     ) -> Target:
-        envoy, listener = rig.start_envoy(self._directory, filters, port)
-        return Target("http", listener, self._parts.enter_context(envoy), server)
+        directory = Path(tempfile.mkdtemp(dir=self._directory))
+        port = self._upstream_port
+        envoy = Envoy(directory, [self._service], server=port, ui=port, edit=edit)
+        stack.enter_context(envoy)
+        return dataclasses.replace(target, port=envoy.port, envoy=envoy.process)
+
+    @contextlib.contextmanager
+    def _replica(self, name: str) -> Iterator[Service]:
+        with Service(self._directory, self._config, name=name) as service:
+            yield service
+            if dropped := service.metric("log_lines_dropped_total"):
+                print(f"\nNot comparable: replica {name} dropped {dropped:,.0f} lines.")
 
 
-def _table(title: str, rows: dict[str, Figures]) -> None:
-    print(
-        f"\n| {title} | requests/s | p50 µs | p99 µs | Envoy CPU µs | server CPU µs |"
-    )
-    print("|---|--:|--:|--:|--:|--:|")
-    for name, figures in rows.items():
-        whole = (figures.throughput, figures.p50, figures.p99, figures.envoy_cpu)
-        server = figures.server_cpu
-        cells = [f"{value:.0f}" if value else "" for value in whole]
-        cells.append(f"{server:.1f}" if server else "")
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+def _direct(service: Service) -> Target:
+    return Target(service.grpc_port, service.process, audit_file=service.audit_file)
+
+
+@contextlib.contextmanager
+def _expecting(service: Service, *, signature_checks: int) -> Iterator[None]:
+    """Fails unless the service checks this many signatures, and looks up no user."""
+
+    def counts() -> tuple[float, float]:
+        misses = service.metric(
+            "cache_requests_total", cache="identities", result="miss"
+        )
+        return service.metric("signature_checks_total"), misses
+
+    before = counts()
+    yield
+    checks, misses = (b - a for a, b in zip(before, counts(), strict=True))
+    if checks != signature_checks or misses:
+        raise RuntimeError(
+            f"{checks:.0f} signature checks and {misses:.0f} uncached users,"
+            f" in place of {signature_checks} and 0"
+        )
 
 
 def main() -> None:
@@ -248,16 +246,13 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--only", choices=PARTS, action="append")
     arguments = parser.parse_args()
-    with contextlib.ExitStack() as parts:
-        bench = Bench(parts, arguments.rounds)
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    with Report() as report, contextlib.ExitStack() as stack:
+        bench = Bench(stack, report, arguments.rounds)
         for part in arguments.only or PARTS:
+            print(f"Measuring: {part}", file=sys.stderr)
             getattr(bench, part)()
-    print("\n| Target | Measured | Limit | |\n|---|--:|---|---|")
-    for name, value, bound, limit in bench.targets:
-        met = value <= limit if bound == "at most" else value >= limit
-        print(
-            f"| {name} | {value:.2f} | {bound} {limit} | {'met' if met else 'MISSED'} |"
-        )
 
 
 if __name__ == "__main__":

@@ -118,9 +118,10 @@ def main() -> None:
         copy = target().time_copy()
 
         def show(name: str, seconds: float) -> None:
-            print(f"{name:<24}{seconds:>8.2f} s{seconds / copy:>8.1f} x COPY")
+            print(f"| {name} | {seconds:.1f} | {seconds / copy:.1f} |")
 
-        print(f"{len(people):,} users, {tools.binary()}")
+        print(f"\n| Import of {len(people):,} users | seconds | ratio |")
+        print("|---|--:|--:|")
         show("bare COPY", copy)
         from_csv = target()
         show("CSV", from_csv.time_import("matched", f"--csv={file}"))

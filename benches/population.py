@@ -4,6 +4,7 @@ import json
 import time
 import uuid
 from pathlib import Path
+from typing import Any
 
 from devkit import tools
 from devkit.postgres import Database
@@ -20,8 +21,8 @@ def _id(kind: str, number: int) -> str:
     return str(uuid.uuid5(uuid.NAMESPACE_URL, f"{kind}/{number}"))
 
 
-def fill(database: Database) -> None:
-    """Give everybody an account and an identity."""
+def fill(database: Database, live_issuer: str) -> None:
+    """Give everybody an account and an identity, and the active a second identity."""
     users = "COPY __reana.user_ (id_, email, created, updated) FROM STDIN"
     identities = (
         "COPY reana_authz.user_identities (id, user_id, idp_iss, idp_sub) FROM STDIN"
@@ -33,6 +34,9 @@ def fill(database: Database) -> None:
         with connection.cursor().copy(identities) as copy:
             for n in range(USERS):
                 copy.write_row((_id("row", n), _id("user", n), ISSUER, _id("sub", n)))
+            for n in range(ACTIVE):
+                row = (_id("live", n), _id("user", n), live_issuer, _id("sub", n))
+                copy.write_row(row)
         connection.execute("VACUUM ANALYZE")
 
 
@@ -56,7 +60,7 @@ class Tokens:
         self.directory.mkdir(parents=True, exist_ok=True)
         key = Key("RS256")
         everybody = [key.sign(_claims(n)) for n in range(USERS)]
-        for users in (ACTIVE, USERS // 10, USERS):
+        for users in (ACTIVE, USERS):
             self.of(users).write_text("\n".join(everybody[:users]))
         spare = (key.sign(_claims(n % ACTIVE)) for n in range(ACTIVE * SPARE))
         self.spare.write_text("\n".join(spare))
@@ -68,11 +72,18 @@ def _claims(number: int) -> dict[str, object]:
     now = int(time.time())
     return {
         "iss": ISSUER,
-        "sub": _id("sub", number),
         "aud": ["reana", "account"],
         "iat": now,
-        "auth_time": now,
         "exp": now + 10 * 365 * 86_400,
+        **user_claims(number),
+    }
+
+
+def user_claims(number: int) -> dict[str, Any]:
+    """All but the issuer, the audience and the lifetime."""
+    return {
+        "sub": _id("sub", number),
+        "auth_time": int(time.time()),
         "jti": str(uuid.uuid4()),
         "sid": str(uuid.uuid4()),
         "typ": "Bearer",

@@ -1,43 +1,32 @@
-//! HTTP/1.1 load. It has a thread per connection, since an async timer is too coarse for pacing.
+//! HTTP/1.1 load, with one request under way on each connection.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 
-use super::plan::{Plan, Sample};
+use super::plan::{HOST, Header, HttpStatus, Options, Plan, TARGET};
 
-pub fn run(plan: &Plan) -> anyhow::Result<serde_json::Value> {
-    let samples = std::thread::scope(|scope| {
-        let threads =
-            Vec::from_iter((0..plan.options.concurrency).map(|_| scope.spawn(|| connection(plan))));
-        let joined =
-            threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a panic"))?);
-        joined.collect::<anyhow::Result<Vec<_>>>()
-    })?;
-    Ok(plan.report(samples.concat()))
+pub fn run(options: Options) -> anyhow::Result<serde_json::Value> {
+    Plan::new(options, request)?.run(connection)
 }
 
-fn connection(plan: &Plan) -> anyhow::Result<Vec<Sample>> {
-    let stream = TcpStream::connect(plan.options.address)?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(Duration::from_secs(10)))?;
-    let (mut reader, mut samples) = (BufReader::new(&stream), Vec::new());
-    while let Some((token, due)) = plan.next() {
-        let request = format!(
-            "GET /api/workflows?type=batch HTTP/1.1\r\nhost: reana.example.org\r\n\
-             user-agent: python-requests/2.32\r\naccept: application/json\r\n\
-             authorization: Bearer {token}\r\n\r\n"
-        );
-        std::thread::sleep(due.saturating_duration_since(Instant::now()));
-        (&stream).write_all(request.as_bytes())?;
-        samples.push((response(&mut reader)?, due.elapsed()));
+fn request(headers: &[Header<'_>]) -> Vec<u8> {
+    let lines: String =
+        headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+    format!("GET {TARGET} HTTP/1.1\r\nhost: {HOST}\r\n{lines}\r\n").into()
+}
+
+fn connection(plan: &Plan, mut stream: &TcpStream) -> anyhow::Result<Vec<HttpStatus>> {
+    let (mut reader, mut answers) = (BufReader::new(stream), Vec::new());
+    while let Some(request) = plan.next() {
+        stream.write_all(request)?;
+        answers.push(response(&mut reader)?);
     }
-    Ok(samples)
+    Ok(answers)
 }
 
-fn response(reader: &mut impl BufRead) -> anyhow::Result<u16> {
+fn response(reader: &mut impl BufRead) -> anyhow::Result<HttpStatus> {
     let mut line = String::new();
     reader.read_line(&mut line)?;
     let status = line.split(' ').nth(1).context("the connection was closed")?.parse()?;

@@ -14,7 +14,7 @@ pub fn key(file: &Path) -> anyhow::Result<ParsedPublicKey> {
     Ok(ParsedPublicKey::new(&RSA_PKCS1_2048_8192_SHA256, pem.contents())?)
 }
 
-pub fn holds(token: &str, key: &ParsedPublicKey) -> bool {
+fn holds(token: &str, key: &ParsedPublicKey) -> bool {
     token.rsplit_once('.').is_some_and(|(message, signature)| {
         let signature = URL_SAFE_NO_PAD.decode(signature);
         signature.is_ok_and(|signature| key.verify_sig(message.as_bytes(), &signature).is_ok())
