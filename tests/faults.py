@@ -10,10 +10,19 @@ from envoy.service.auth.v3.external_auth_pb2_grpc import AuthorizationStub
 
 from databases import PostgresStore, on, succeed
 from devkit.issuer import Issuer, email_of
-from devkit.process import wait_until
+from devkit.process import free_port, wait_until
 from devkit.signing import Key
-from load import ALLOWED, Caller, Traffic, carry_on, in_turn, outcomes
+from load import ALLOWED, PERSONAL, Caller, Traffic, carry_on, in_turn, outcomes
+from own_credentials import (
+    altered,
+    make_token,
+    revoke_tokens,
+    sign_in,
+    sign_out,
+    wrong_token,
+)
 from support import PROTECTED, Stack, grpc_channel, trusting
+from web_login import web_login
 
 GRACE = 4
 #: The default `decision.timeout`.
@@ -21,6 +30,7 @@ TIMEOUT = 2
 #: The source of all bad traffic. Linux has all of 127/8 on loopback.
 HOSTILE = "127.0.0.2"
 FAULTY = ("down", "hanging", "garbage", "huge")
+WEEK = 7 * 86400
 
 
 def caller(issuer, subject=None, **options):
@@ -29,12 +39,12 @@ def caller(issuer, subject=None, **options):
     return Caller(issuer.token(sub=subject, **options), (issuer.url, subject))
 
 
-def check(replica, token):
+def check(replica, who):
     """Ask one replica, where Envoy would choose. Says whether it allows."""
     request = CheckRequest()
     http = request.attributes.request.http
     http.method, http.host, http.path = "GET", "reana.example.org", PROTECTED
-    http.headers["authorization"] = f"Bearer {token}"
+    http.headers.update(who.headers)
     with grpc_channel(replica) as channel:
         return AuthorizationStub(channel).Check(request, timeout=10).status.code == 0
 
@@ -44,9 +54,10 @@ class Deployment:
 
     `home` provisions. `closed` does not, and is asked for keys only when a token
     calls for it. Those in `faulty` are there to fail, each in its own way.
+    `only_jwts` is for a release that has no web login and no personal tokens.
     """
 
-    def __init__(self, postgres, directory, parts):
+    def __init__(self, postgres, directory, parts, *, only_jwts=False):
         self.postgres = postgres
         self.store = PostgresStore(postgres.database("0.9.5"))
         self.home = parts.enter_context(Issuer())
@@ -66,12 +77,19 @@ class Deployment:
             cache={"tokens": "2MiB", "identities": "1MiB"},
         )
         self.config["store"]["grace"] = f"{GRACE}s"
-        self.stack = Stack(directory, self.config, replicas=2)
+        port = free_port()
+        if not only_jwts:
+            self.config |= {"web_login": web_login(port), "personal_tokens": {}}
+            for entry in self.config["issuers"]:
+                entry["cli_client_id"] = "reana-cli"
+        self.stack = Stack(directory, self.config, replicas=2, port=port)
         self.replicas = self.stack.replicas
         #: The replicas that a scenario may stop, start and reload.
         self.restartable = self.replicas
         #: For how many seconds an issuer hangs.
         self.hang = TIMEOUT + 1
+        #: How many users come and go at a time.
+        self.visitors = 8
         succeed(self.stack.service, "db", "migrate")
         issuers = {"home": self.home, "closed": self.closed, **self.faulty}
         self.users = [
@@ -84,19 +102,26 @@ class Deployment:
         parts.enter_context(self.stack)
         parts.callback(self._stop_without_draining)
         self.traffic = Traffic(self.stack.envoy.port)
+        #: Personal tokens, and logins whose access tokens outlast any run.
+        self.lasting = []
+        self._renewing = {}
+        self._void = []
+        if not only_jwts:
+            self._make_own_credentials()
 
     @contextlib.contextmanager
     def under_load(self, *, new_tokens=True):
         """Warm users and intruders keep asking. Yields the answers to the users.
 
-        Unless `new_tokens` is off, every fourth request brings a new token.
+        They bring JWTs and all that is in `lasting`. Unless `new_tokens` is off,
+        every fourth request brings a new JWT.
         At the end, all must be well again and every answer of `traffic` right.
         """
         self.traffic.answers.clear()
         self.wait_until_well()
-        warm = [caller(*user) for user in self.users]
+        warm = [*(caller(*user) for user in self.users), *self.lasting]
         for replica, each in itertools.product(self.replicas, warm):
-            assert check(replica, each.token)
+            assert check(replica, each)
         cached, user, turn = in_turn(warm), in_turn(self.users), itertools.count()
 
         def users():
@@ -115,6 +140,30 @@ class Deployment:
         assert outcomes(self.traffic.send(again)) == {ALLOWED}
         self._assert_right_users()
         self.assert_nothing_half_written()
+
+    @contextlib.contextmanager
+    def renewals(self, *also):
+        """A login that is due every second keeps asking, at `home` and at `also`.
+
+        Yields the answers. At the end, each must be renewed once more and let in.
+        """
+        logins = [self._renewing[issuer] for issuer in (self.home, *also)]
+        with self.traffic.steady(
+            in_turn(logins), connections=len(logins) + 1, pause=0.1
+        ) as answers:
+            yield answers
+            self._wait_for_renewal(logins)
+        assert outcomes(self.traffic.send(logins * 2)) == {ALLOWED}
+
+    def visitor(self, issuer):
+        """A known user, as (issuer, subject), whom no replica has seen."""
+        user = issuer, f"visitor-{uuid.uuid4().hex}"
+        self._add_user(*user)
+        return user
+
+    def own_credentials(self, user):
+        """A new login and a new personal token."""
+        return [sign_in(self.stack, *user), make_token(self.stack, *user)]
 
     def wait_until_well(self):
         def well():
@@ -157,6 +206,38 @@ class Deployment:
         )
         wait_until(lambda: self.store.sql(query, table), f"a write to {table}")
 
+    def _make_own_credentials(self):
+        for user in self.users[:6]:
+            user[0].grants.lifetime = WEEK
+            login, token = self.own_credentials(user)
+            # The keys of `home` are rotated, which no access token outlasts.
+            self.lasting += [token] if user[0] is self.home else [login, token]
+
+        gone = self.visitor(self.closed)
+        login, _ = ended = self.own_credentials(gone)
+        sign_out(self.stack, login)
+        revoke_tokens(self.stack, *gone)
+        self._void = [each._replace(identity=None) for each in ended]
+
+        # It would replace a refresh token in a call that was given up long before.
+        self.faulty["hanging"].grants.rotate_refresh_tokens = False
+        for issuer, subject in self.users[-6:]:
+            if issuer is not self.closed:
+                issuer.grants.lifetime = 1
+                self._renewing[issuer] = sign_in(self.stack, issuer, subject)
+        self._void += [altered(self._renewing[self.home]), wrong_token()]
+
+    def _wait_for_renewal(self, logins):
+        query = "SELECT tokens FROM reana_authz.web_logins WHERE idp_sub = ANY(%s)"
+
+        def stored():
+            rows = self.store.sql(query, [login.identity[1] for login in logins])
+            assert len(rows) == len(logins), "a login has ended"
+            return set(rows)
+
+        before = stored()
+        wait_until(lambda: not before & stored(), "every login to be renewed", 40)
+
     def _stop_without_draining(self):
         for replica in self.replicas:
             replica.process.stop(signal.SIGINT)
@@ -169,12 +250,14 @@ class Deployment:
                 assert identity in accounts, f"a wrong allow: {answer}"
                 user_id, email = accounts[identity]
                 assert email == email_of(identity[1])
-                assert answer.shown == (*identity, user_id, email)
+                auth = "personal" if answer.caller.kind == PERSONAL else "jwt"
+                assert answer.shown == (*identity, user_id, email, auth)
             else:
                 assert answer.outcome[0] in (401, 403, 503), answer
 
     def _intruders(self):
-        """Tokens in the names of warm users that nothing may let in."""
+        """What nothing may let in, most of it in the names of warm users."""
+        yield from self._void
         for issuer, subject in self.users[:6]:
             key = issuer.keys[0]
             yield Caller(issuer.token(sub=subject, exp=1))

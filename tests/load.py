@@ -10,18 +10,27 @@ from typing import NamedTuple
 
 from devkit.process import LOOPBACK, wait_until
 from support import PROTECTED, Reply
+from web_login import LOGIN_COOKIE
 
 ALLOWED = (200, None)
 #: Every request claims to be the administrator's.
 SPOOFED = {"x-reana-user-id": "00000000-0000-0000-0000-000000000000"}
-SHOWN = ("issuer", "subject", "id", "email")
+SHOWN = ("issuer", "subject", "id", "email", "auth")
+JWT, LOGIN, PERSONAL = "jwt", "web login", "personal token"
 
 
 class Caller(NamedTuple):
-    """A token, and the (issuer, subject) that it proves: None if it proves nothing."""
+    """A token or a login's cookie, and the (issuer, subject) that it proves, if any."""
 
     token: str
     identity: tuple | None = None
+    kind: str = JWT
+
+    @property
+    def headers(self):
+        if self.kind == LOGIN:
+            return {"cookie": f"{LOGIN_COOKIE}={self.token}"}
+        return {"authorization": f"Bearer {self.token}"}
 
 
 class Answer(NamedTuple):
@@ -40,6 +49,14 @@ class Answer(NamedTuple):
 
 def outcomes(answers):
     return {answer.outcome for answer in answers}
+
+
+def statuses(answers):
+    return {status for status, _ in outcomes(answers)}
+
+
+def kinds_allowed(answers):
+    return {answer.caller.kind for answer in answers if answer.outcome == ALLOWED}
 
 
 class Traffic:
@@ -102,7 +119,7 @@ def carry_on(answers, count=100):
 
 
 def _ask(connection, caller):
-    headers = {"Authorization": f"Bearer {caller.token}", **SPOOFED}
+    headers = {**caller.headers, **SPOOFED}
     sent, shown = time.monotonic(), None
     try:
         connection.request("GET", PROTECTED, headers=headers)

@@ -3,8 +3,9 @@
     SOAK_SECONDS=600 python -m pytest -s tests/soak.py
 
 One replica is never restarted or reloaded, and its memory and file descriptors must
-stay flat. The first rounds fill its caches and pools, so there are at least four. The
-round under way when the time is up is finished.
+stay flat, while users sign in and out and make and revoke personal tokens. The first
+rounds fill its caches and pools, so there are at least four. The round under way when
+the time is up is finished.
 """
 
 import os
@@ -38,6 +39,7 @@ def test_faults_without_end_leak_nothing(deployment):  # noqa: F811
     survivor, *deployment.restartable = deployment.replicas
     # Beyond the ten seconds after which a call is given up.
     deployment.hang = 15
+    deployment.visitors = 40
     pid, deadline, rounds = survivor.process.pid, time.monotonic() + SECONDS, []
     while len(rounds) < 4 or time.monotonic() < deadline:
         samples, requests = [], 0

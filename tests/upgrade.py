@@ -16,7 +16,7 @@ from devkit.postgres import SECRET_KEY
 from devkit.process import wait_until
 from devkit.service import Service
 from faults import Deployment, caller, check
-from load import ALLOWED, carry_on, outcomes
+from load import ALLOWED, Caller, carry_on, outcomes
 from releases.calls import command, whoami
 
 #: The replica that is restarted, and its release from then on. The last step shows
@@ -72,7 +72,7 @@ class Cutoffs:
         for replica in self._deployment.replicas:
             for token, expected in self._expected.items():
                 assert _answer(replica, token) == expected
-                assert check(replica, token) == (expected == ALLOWED)
+                assert check(replica, Caller(token)) == (expected == ALLOWED)
 
     def _expect(self, answers):
         self._expected.update(answers)
@@ -101,7 +101,7 @@ def deployment(binaries, postgres, tmp_path, monkeypatch):
     """Made by the old release, and running it."""
     monkeypatch.setenv("REANA_AUTHZ_BIN", str(binaries["old"]))
     with contextlib.ExitStack() as parts:
-        deployment = Deployment(postgres, tmp_path, parts)
+        deployment = Deployment(postgres, tmp_path, parts, only_jwts=True)
         deployment.config["legacy"] = {"tokens": "accept", "secret_key": SECRET_KEY}
         for replica in deployment.replicas:
             replica.configure(deployment.config)
