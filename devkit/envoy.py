@@ -65,17 +65,7 @@ class Envoy(Proxy):
         self._config_file.write_text(json.dumps(config))
 
     def start(self) -> None:
-        self.process = Process(
-            [
-                tools.envoy(),
-                *("--config-path", self._config_file),
-                "--disable-hot-restart",
-                *("--concurrency", "1"),
-                *("--log-level", "warn"),
-                *("--file-flush-interval-msec", "20"),
-            ],
-            self._config_file.with_suffix(".log"),
-        )
+        self.process = launch(self._config_file)
         self.process.wait_for(self._ready, "Envoy to be ready")
 
     @property
@@ -89,6 +79,21 @@ class Envoy(Proxy):
 
     def _ready(self) -> bool:
         return listening(self.port) and local_get(self.admin_port, "/ready").ok
+
+
+def launch(config_file: Path) -> Process:
+    """Start Envoy, with its log beside the file."""
+    return Process(
+        [
+            tools.envoy(),
+            *("--config-path", config_file),
+            "--disable-hot-restart",
+            *("--concurrency", "1"),
+            *("--log-level", "warn"),
+            *("--file-flush-interval-msec", "20"),
+        ],
+        config_file.with_suffix(".log"),
+    )
 
 
 def address(port: int) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from typing import Any
 import yaml
 
 from devkit import tools
-from devkit.envoy import address
+from devkit.envoy import address, launch
 from devkit.ingress import Proxy
-from devkit.process import Process, free_port, listening, local_get
+from devkit.process import free_port, listening, local_get
 
 Object = dict[str, Any]
 
@@ -54,17 +54,7 @@ class EnvoyGateway(Proxy):
         self._config_file.write_text(json.dumps(config))
 
     def start(self) -> None:
-        self.process = Process(
-            [
-                tools.envoy(),
-                *("--config-path", self._config_file),
-                "--disable-hot-restart",
-                *("--concurrency", "1"),
-                *("--log-level", "warn"),
-                *("--file-flush-interval-msec", "20"),
-            ],
-            self._config_file.with_suffix(".log"),
-        )
+        self.process = launch(self._config_file)
         self.process.wait_for(self._ready, "the gateway to be ready")
 
     def _ready(self) -> bool:

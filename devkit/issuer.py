@@ -90,8 +90,6 @@ class Issuer:
         self.delays: dict[str, float] = {}
         #: How the endpoints that take a form bend their answers.
         self.rewrites: dict[str, Rewrite] = {}
-        #: Where an answer with a 3xx status points.
-        self.redirect_to = "/"
         self._authority = authority
         self._port = port or free_port()
         self._lock = threading.Lock()
@@ -287,10 +285,10 @@ class _Handler(BaseHTTPRequestHandler):
         authorization = self.headers.get("Authorization", "")
         self._send(*self.server.issuer.post(self.path, fields, authorization))
 
-    def _send(self, status: int, body: bytes, location: str = "") -> None:
+    def _send(self, status: int, body: bytes, location: str = "/") -> None:
         self.send_response(status)
         if 300 <= status < 400:
-            self.send_header("Location", location or self.server.issuer.redirect_to)
+            self.send_header("Location", location)
         if self.path == "/token":
             self.send_header("Access-Control-Allow-Origin", "*")
         self.send_header("Content-Type", "application/json")

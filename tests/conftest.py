@@ -5,6 +5,7 @@ import tempfile
 
 import pytest
 
+from browser import chromium
 from databases import postgres, reana_store, site, store, subject  # noqa: F401
 from devkit import tools
 from devkit.issuer import Issuer
@@ -63,6 +64,12 @@ def start_stack(running, tmp_path_factory):
         return running(Stack(tmp_path_factory.mktemp("stack"), config, **options))
 
     return start
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="module")

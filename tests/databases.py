@@ -169,7 +169,8 @@ class Site:
         self.identities("remove", **identity).check_returncode()
 
 
-def _new_store(request, directory):
+def new_store(request, directory):
+    """The kind of store that a fixture's parameter names."""
     if request.param == "sqlite":
         return SqliteStore(directory / "store.db")
     return PostgresStore(request.getfixturevalue("postgres").database(request.param))
@@ -189,13 +190,13 @@ def postgres():
 @pytest.fixture(params=STORES)
 def store(request, tmp_path):
     """A new store of each kind."""
-    return _new_store(request, tmp_path)
+    return new_store(request, tmp_path)
 
 
 @pytest.fixture(params=REANA_VERSIONS)
 def reana_store(request, tmp_path):
     """A new database from each version of reana-db."""
-    return _new_store(request, tmp_path)
+    return new_store(request, tmp_path)
 
 
 @pytest.fixture(scope="module", params=STORES)
@@ -203,7 +204,7 @@ def site(request, tmp_path_factory):
     """A `Site` on each kind of store, shared by a module's tests."""
     directory = tmp_path_factory.mktemp("site")
     with contextlib.ExitStack() as parts:
-        yield Site(_new_store(request, directory), directory, parts)
+        yield Site(new_store(request, directory), directory, parts)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import jwt
 import pytest
 from playwright.sync_api import expect
 
-from browser import Tab, chromium
+from browser import Tab
 from databases import PostgresStore, accounts, on
 from devkit.issuer import Issuer
 from devkit.process import LOOPBACK
@@ -86,12 +86,6 @@ def stack(keycloak, other, store, tmp_path_factory):
     with Stack(tmp_path_factory.mktemp("page"), config, env=KEY) as stack:
         keycloak.allow_page(origin(stack))
         yield stack
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import uuid
 
 import pytest
 
-from databases import PostgresStore, SqliteStore, mappings, on, report, succeed
+from databases import mappings, new_store, on, report, succeed
 from devkit.issuer import Issuer, email_of
 from federation import eventually, link
 from support import Stack, trusting
@@ -61,12 +61,9 @@ class Theft:
 
 
 @pytest.fixture(scope="module", params=["sqlite", "0.95.0a13"])
-def site(request, postgres, tmp_path_factory):
+def site(request, tmp_path_factory):
     directory = tmp_path_factory.mktemp("links")
-    if request.param == "sqlite":
-        store = SqliteStore(directory / "store.db")
-    else:
-        store = PostgresStore(postgres.database(request.param))
+    store = new_store(request, directory)
     with Issuer(["ES256"]) as a, Issuer(["ES256"]) as b, Issuer(["ES256"]) as c:
         site = Providers(store, directory, (a, b, c))
         with site.stack:

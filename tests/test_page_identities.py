@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import pytest
 from playwright.sync_api import expect
 
-from browser import Tab, chromium
+from browser import Tab
 from devkit.indigo import IndigoIam
 from devkit.issuer import Issuer, email_of
 from devkit.process import LOOPBACK
@@ -41,12 +41,6 @@ def stack(iam, other, tmp_path_factory):
         stack.page = f"http://{LOOPBACK}:{stack.envoy.port}/api/authz/"
         iam.registered["reana-cli"].redirect_uris = [stack.page]
         yield stack
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

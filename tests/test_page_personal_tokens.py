@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from browser import Tab, chromium
+from browser import Tab
 from devkit.issuer import Issuer
 from devkit.process import wait_until
 from support import PROTECTED, trusting
@@ -44,12 +44,6 @@ def stack(issuer, closed, tmp_path_factory):
     }
     with web_stack(tmp_path_factory.mktemp("page"), config) as stack:
         yield stack
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import re
-import secrets
 import subprocess
 import time
 import uuid
@@ -11,13 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from databases import PostgresStore, SqliteStore, on, report, succeed
+from databases import new_store, on, report, succeed
 from devkit import tools
 from devkit.issuer import Issuer, email_of
 from devkit.process import wait_until
 from devkit.service import environment
 from federation import Member, Researcher, link
 from load import Caller, Traffic, outcomes
+from own_credentials import wrong_token
 from reana_server import SIDE_BY_SIDE, seen
 from reana_server import link as give_identity
 from support import PROTECTED, Stack, trusting
@@ -46,10 +46,6 @@ def make(stack, token, **fields):
     reply = order(stack, token, **fields)
     assert reply.status == 200, reply.body
     return reply.json()
-
-
-def wrong_token():
-    return f"reana_pat_{secrets.token_urlsafe(32)}"
 
 
 class Site:
@@ -127,12 +123,9 @@ class Site:
 
 
 @pytest.fixture(scope="module", params=["sqlite", "0.95.0a13"])
-def site(request, postgres, tmp_path_factory):
+def site(request, tmp_path_factory):
     directory = tmp_path_factory.mktemp("personal")
-    if request.param == "sqlite":
-        store = SqliteStore(directory / "store.db")
-    else:
-        store = PostgresStore(postgres.database(request.param))
+    store = new_store(request, directory)
     with contextlib.ExitStack() as parts:
         yield Site(store, directory, parts)
 
@@ -148,7 +141,7 @@ def login(site, subject):
 def test_they_are_off_unless_configured(stack, issuer):
     assert order(stack, issuer.token()).refusal == NOT_FOUND
     assert stack.get(ENDPOINT, token=issuer.token()).refusal == NOT_FOUND
-    assert stack.get(token=wrong_token()).refusal == INVALID
+    assert stack.get(token=wrong_token().token).refusal == INVALID
     assert stack.get("/api/authz/issuers").json()["personal_tokens"] is False
 
 
@@ -397,7 +390,7 @@ def test_a_flood_of_wrong_ones_is_batched_and_keeps_nobody_out(site, login, subj
         return site.stack.metric("store_operations_total", **labels)
 
     cached, unseen = site.in_use(login)["token"], make(site.stack, login)["token"]
-    callers = [Caller(wrong_token()) for _ in range(600)]
+    callers = [wrong_token() for _ in range(600)]
     genuine = [cached, unseen, site.login(f"new-{subject}")]
     callers[300:300] = map(Caller, genuine)
     lookups, began = operations(operation="personal_token_lookup"), time.monotonic()
@@ -554,7 +547,7 @@ def test_wrong_ones_hold_one_connection_at_most(reana, bridge, issuer, subject):
 
     table, flood = "reana_authz.personal_tokens", Traffic(bridge.envoy.port)
     with (
-        flood.steady(lambda: Caller(wrong_token()), connections=32),
+        flood.steady(wrong_token, connections=32),
         reana.database.connect() as connection,
         connection.transaction(),
     ):

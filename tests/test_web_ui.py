@@ -7,7 +7,7 @@ import secrets
 import pytest
 from playwright.sync_api import expect
 
-from browser import Tab, chromium
+from browser import Tab
 from databases import PostgresStore, accounts, on
 from devkit.issuer import Issuer, email_of
 from devkit.process import LOOPBACK, free_port, wait_until
@@ -129,12 +129,6 @@ def providers(keycloak, other, third, tmp_path_factory):
     ]
     with web_site(tmp_path_factory.mktemp("ui"), port, {"issuers": entries}) as stack:
         yield stack
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture
