@@ -22,11 +22,19 @@ def bare(config: Json) -> None:
         "grpc_service": {"envoy_grpc": {"cluster_name": "authz"}, "timeout": "3s"},
     }
     check = {"name": "envoy.filters.http.ext_authz", "typed_config": settings}
+    # The shipped options hold the retry policy.
+    options = "upstreams.http.v3.HttpProtocolOptions"
+    _cluster(config, "authz")["typed_extension_protocol_options"] = {
+        f"envoy.extensions.{options}": {
+            "@type": f"{_TYPES}.{options}",
+            "explicit_http_config": {"http2_protocol_options": {}},
+        }
+    }
     _strip(config, check, access_log=_manager(config)["access_log"])
 
 
 def filter_only(config: Json, *, authz_port: int) -> None:
-    """Keep the shipped ext_authz filter alone, and have it ask this port."""
+    """Keep the shipped ext_authz filter and its retries, and have it ask this port."""
     _cluster(config, "authz")["load_assignment"] = _assignment("authz", authz_port)
     kept = ("use_remote_address", "xff_num_trusted_hops")
     _strip(config, _ext_authz(config), **{key: _manager(config)[key] for key in kept})
