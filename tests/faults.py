@@ -152,8 +152,21 @@ class Deployment:
             in_turn(logins), connections=len(logins) + 1, pause=0.1
         ) as answers:
             yield answers
-            self._wait_for_renewal(logins)
+            self.wait_for_renewals(*also)
         assert outcomes(self.traffic.send(logins * 2)) == {ALLOWED}
+
+    def wait_for_renewals(self, *also):
+        """Wait until each login of `renewals` has stored new tokens."""
+        subjects = [self._renewing[each].identity[1] for each in (self.home, *also)]
+        query = "SELECT tokens FROM reana_authz.web_logins WHERE idp_sub = ANY(%s)"
+
+        def stored():
+            rows = self.store.sql(query, subjects)
+            assert len(rows) == len(subjects), "a login has ended"
+            return set(rows)
+
+        before = stored()
+        wait_until(lambda: not before & stored(), "every login to be renewed", 40)
 
     def visitor(self, issuer):
         """A known user, as (issuer, subject), whom no replica has seen."""
@@ -226,17 +239,6 @@ class Deployment:
                 issuer.grants.lifetime = 1
                 self._renewing[issuer] = sign_in(self.stack, issuer, subject)
         self._void += [altered(self._renewing[self.home]), wrong_token()]
-
-    def _wait_for_renewal(self, logins):
-        query = "SELECT tokens FROM reana_authz.web_logins WHERE idp_sub = ANY(%s)"
-
-        def stored():
-            rows = self.store.sql(query, [login.identity[1] for login in logins])
-            assert len(rows) == len(logins), "a login has ended"
-            return set(rows)
-
-        before = stored()
-        wait_until(lambda: not before & stored(), "every login to be renewed", 40)
 
     def _stop_without_draining(self):
         for replica in self.replicas:
