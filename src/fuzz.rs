@@ -9,6 +9,7 @@ use crate::config::Config;
 pub use crate::decision::fuzz::{cookies, credentials, path, query};
 use crate::import::csv;
 use crate::model::UserId;
+pub use crate::server::fuzz::check;
 use crate::store::Mapping;
 pub use crate::token::fuzz::claims;
 use crate::util::seal::SealingKey;
@@ -115,6 +116,11 @@ mod tests {
     #[test]
     fn a_credential_is_one_that_was_sent() {
         holds("Bearer ", super::credentials);
+    }
+
+    #[test]
+    fn any_bytes_are_read_as_a_check_or_refused() {
+        holds("\n", super::check);
     }
 
     #[test]

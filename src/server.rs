@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod api;
+mod calls;
 mod connections;
 mod ext_authz;
 pub mod forward_auth;
@@ -20,6 +21,8 @@ use axum::http::request::Parts;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use tokio::net::TcpListener;
 
+#[cfg(any(test, fuzzing))]
+pub use self::ext_authz::fuzz;
 pub use self::http1::serve as serve_http;
 pub use self::settings::{ForwardAuth, Listen, Proxy, Settings, Tls};
 pub use self::shared::Shared;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::server::conn::http2;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -13,15 +13,15 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tonic::server::NamedService;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{Health, HealthServer};
 use tonic_health::server::HealthReporter;
 use tower::ServiceExt;
 
 use super::Shared;
+use super::calls::Calls;
 use super::connections::{Connection, Listener, Phase};
-use super::ext_authz::{self, Service};
+use super::ext_authz;
 use super::workers::Workers;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -68,7 +68,7 @@ async fn report_health(shared: &Shared, reporter: HealthReporter) {
         let ready = shared.waiting_for().is_empty();
         if reported.replace(ready) != Some(ready) {
             let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-            for service in ["", Service::NAME] {
+            for service in ["", ext_authz::SERVICE] {
                 reporter.set_service_status(service, status).await;
             }
         }
@@ -110,26 +110,27 @@ async fn connect(
             },
         },
     };
-    converse(stream, connection.clone(), ext_authz::service(shared.clone()), health, leave).await;
+    converse(stream, connection.clone(), shared.clone(), health, leave).await;
 }
 
 /// Answers calls until the client leaves, or until `leave` says how long it has left to do so.
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     connection: Arc<Connection>,
-    checks: Service,
+    shared: Arc<Shared>,
     health: HealthServer<impl Health>,
     leave: impl Future<Output = Duration>,
 ) {
     let route = hyper::service::service_fn(move |call: hyper::Request<Incoming>| {
         connection.enter(Phase::Streaming);
         if call.uri().path().starts_with("/grpc.health.") {
-            Either::Left(health.clone().oneshot(call))
+            Either::Left(Box::pin(health.clone().oneshot(call)))
         } else {
-            Either::Right(checks.clone().oneshot(call))
+            Either::Right(ext_authz::answer(shared.clone(), call))
         }
     });
-    let mut settings = http2::Builder::new(TokioExecutor::new());
+    let calls = Calls::default();
+    let mut settings = http2::Builder::new(calls.clone());
     // The proxy bounds its own calls, and cancels them in great numbers when clients give up.
     settings.max_concurrent_streams(None).max_pending_accept_reset_streams(10_000);
     settings
@@ -140,9 +141,9 @@ async fn converse(
     let mut serving = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
     let grace = tokio::select! {
         biased;
-        _ = &mut serving => return,
+        _ = calls.run(serving.as_mut()) => return,
         grace = leave => grace,
     };
     serving.as_mut().graceful_shutdown();
-    let _ = timeout(grace, serving).await;
+    let _ = timeout(grace, calls.run(serving)).await;
 }
