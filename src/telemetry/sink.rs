@@ -4,6 +4,8 @@ use std::io::Write;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+use rustix::fs::{FileType, fstat};
+
 use super::METRICS;
 use crate::util::lock;
 
@@ -32,6 +34,7 @@ impl Sink {
 
     /// Starts the thread that writes.
     pub fn start(&'static self, mut out: impl Write + Send + 'static) {
+        let most = if sinks_share_a_pipe() { ATOMIC } else { CAPACITY };
         self.count_dropped(0);
         std::thread::spawn(move || {
             let mut batch = Vec::new();
@@ -42,7 +45,7 @@ impl Sink {
                 std::mem::swap(&mut state.pending, &mut batch);
                 state.writing = true;
                 drop(state);
-                self.write_out(&batch, &mut out);
+                self.write_out(&batch, most, &mut out);
                 batch.clear();
                 batch.shrink_to(CAPACITY / 8);
                 std::thread::sleep(PAUSE);
@@ -70,10 +73,10 @@ impl Sink {
         drop(self.changed.wait_timeout_while(lock(&self.state), timeout, busy));
     }
 
-    fn write_out(&self, mut lines: &[u8], out: &mut impl Write) {
+    fn write_out(&self, mut lines: &[u8], most: usize, out: &mut impl Write) {
         let is_end = |byte: &u8| *byte == b'\n';
         while !lines.is_empty() {
-            let end = lines[..lines.len().min(ATOMIC)].iter().rposition(is_end);
+            let end = lines[..lines.len().min(most)].iter().rposition(is_end);
             let end =
                 end.or_else(|| lines.iter().position(is_end)).map_or(lines.len(), |end| end + 1);
             let (chunk, rest) = lines.split_at(end);
@@ -87,6 +90,15 @@ impl Sink {
     fn count_dropped(&self, lines: usize) {
         METRICS.log_lines_dropped.with_label_values(&[self.name]).inc_by(lines as u64);
     }
+}
+
+/// Whether standard output and standard error may be one pipe, socket or terminal.
+fn sinks_share_a_pipe() -> bool {
+    let (Ok(out), Ok(error)) = (fstat(std::io::stdout()), fstat(std::io::stderr())) else {
+        return true;
+    };
+    (out.st_dev, out.st_ino) == (error.st_dev, error.st_ino)
+        && FileType::from_raw_mode(out.st_mode) != FileType::RegularFile
 }
 
 /// For `tracing`, which writes each event in one piece.
