@@ -8,10 +8,10 @@ mod personal;
 mod request;
 mod requirement;
 
-pub use self::account::{Account, AccountHint, LONGEST_TEXT, Person, ReanaToken, Tick};
+pub use self::account::{Account, LONGEST_TEXT, Person, ReanaToken, Tick};
 pub use self::attributes::Attributes;
 pub use self::identity::{Identity, UserId};
-pub use self::names::{List, is_silent_on, memberships, plain_group};
+pub use self::names::{List, Names, escaped, is_silent_on, memberships, plain_group};
 pub use self::personal::{Origin, PERSONAL_PREFIX, is_personal};
 pub use self::request::Request;
 pub use self::requirement::Requirement;

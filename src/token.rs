@@ -29,8 +29,6 @@ mod verify;
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::sync::Cache;
-
 pub use self::attributes::ClaimPaths;
 use self::calls::Calls;
 pub use self::claims::{Claims, WILDCARD_AUDIENCES};
@@ -48,11 +46,11 @@ use self::userinfo::Userinfo;
 pub use self::verified::VerifiedToken;
 use crate::model::Attributes;
 use crate::telemetry::METRICS;
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::Cache;
 use crate::util::clock::Clock;
 use crate::util::secret::Digest;
 
-type Tokens = Cache<Digest, Expiring<Arc<VerifiedToken>>>;
+type Tokens = Cache<Arc<VerifiedToken>>;
 
 pub struct Verifier {
     pub issuers: Vec<Arc<Issuer>>,
@@ -102,7 +100,7 @@ impl Verifier {
         };
         Ok(Self {
             issuers: issuers.map(start).collect::<anyhow::Result<_>>()?,
-            tokens: cache::new(cache_bytes, |token| token.weight()),
+            tokens: Cache::new(cache_bytes, |_, token| token.weight()),
             forgeries: Forgeries::new(),
             userinfo: Userinfo::new(cache_bytes / 2),
         })
@@ -110,7 +108,7 @@ impl Verifier {
 
     /// The token, if it was verified before and its key is still published.
     pub fn cached(&self, digest: &Digest) -> Result<Option<Arc<VerifiedToken>>, Error> {
-        if let Some(Expiring { value: token, .. }) = self.tokens.get(digest) {
+        if let Some(token) = self.tokens.get(digest) {
             if token.key.is_none_or(|key| token.issuer.provider.keys.trusts(&key)) {
                 METRICS.token_cache.hit.inc();
                 claims::check_expiry(
@@ -120,7 +118,7 @@ impl Verifier {
                 )?;
                 return Ok(Some(token));
             }
-            self.tokens.invalidate(digest);
+            self.tokens.remove(digest);
         }
         METRICS.token_cache.miss.inc();
         Ok(None)
@@ -153,7 +151,7 @@ impl Verifier {
 
     /// Whether the token was verified a moment ago.
     pub fn is_cached(&self, raw: &str) -> bool {
-        self.tokens.contains_key(&Digest::of(raw))
+        self.tokens.get(&Digest::of(raw)).is_some()
     }
 
     /// The one issuer that tokens other than JWTs may be sent to.
@@ -174,8 +172,8 @@ impl Verifier {
 
     /// Brings the gauges up to date.
     pub fn measure(&self) {
-        METRICS.measure_cache("tokens", &self.tokens);
-        METRICS.measure_cache("userinfo", &self.userinfo.answers);
+        METRICS.measure_cache("tokens", self.tokens.size());
+        METRICS.measure_cache("userinfo", self.userinfo.answers.size());
         for issuer in &self.issuers {
             let (keys, name) = (&issuer.provider.keys, [issuer.config.name.as_str()]);
             let current = keys.current();

@@ -1,11 +1,8 @@
 //! Finds the account of an identity, from the cache wherever it can.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use moka::Expiry;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 use super::Error;
@@ -14,21 +11,17 @@ use super::personal_tokens::PersonalTokens;
 use super::usage::Usage;
 use super::watch::{Cursors, Watch};
 use super::workflows::Workflows;
-use crate::model::{Account, AccountHint, Identity, Mode, Tick, UserId};
+use crate::model::{Account, Identity, Mode, Tick, UserId};
 use crate::reana::TokenCipher;
 use crate::store::{self, Newcomer};
 use crate::store::{Found, Key, Linking, Mapping, NewLink, Provisioning, Store};
 use crate::telemetry::METRICS;
-use crate::util::cache::ENTRY_OVERHEAD;
-use crate::util::lock;
+use crate::util::cache::{Cache, Expiring};
 use crate::util::secret::Secret;
 use crate::util::single_flight::SingleFlight;
 
 /// The most users that may be waiting for a write.
 const WRITES: usize = 256;
-
-/// After this a token goes through the cache again, which so learns that the user is active.
-const HINT_LIFETIME: Duration = Duration::from_secs(10);
 
 pub struct Accounts {
     pub store: Store,
@@ -36,7 +29,7 @@ pub struct Accounts {
     pub usage: Usage,
     pub(super) workflows: Workflows,
     pub(super) personal_tokens: PersonalTokens,
-    cache: Cache<Key, Entry>,
+    cache: Cache<Entry, Key>,
     identity_lookups: Lookups<Key, Entry>,
     /// Anyone can cause these, so they have a queue of their own.
     legacy_lookups: Lookups<Key, Entry>,
@@ -58,39 +51,15 @@ struct Entry {
 /// A newcomer's email, and whether they may be created or linked.
 type Terms = (String, bool, bool);
 
-/// Changes are followed, so these are only a backstop, for what is done to the tables by hand.
-struct Lifetime;
-
-impl Expiry<Key, Entry> for Lifetime {
-    fn expire_after_create(&self, _: &Key, entry: &Entry, _: Instant) -> Option<Duration> {
-        Some(Duration::from_secs(if let Found::One(_) = entry.found { 6 * 3600 } else { 20 }))
-    }
-
-    fn expire_after_update(
-        &self,
-        key: &Key,
-        entry: &Entry,
-        at: Instant,
-        _: Option<Duration>,
-    ) -> Option<Duration> {
-        self.expire_after_create(key, entry, at)
-    }
-}
-
 impl Accounts {
     pub fn new(store: Store, cache_bytes: u64, grace: Duration) -> Self {
-        let cache = Cache::builder()
-            .max_capacity(cache_bytes)
-            .eviction_policy(EvictionPolicy::lru())
-            .weigher(weight)
-            .expire_after(Lifetime);
         Self {
             store,
             watch: Watch::new(grace),
             usage: Usage::default(),
             workflows: Workflows::default(),
             personal_tokens: PersonalTokens::new(cache_bytes / 2),
-            cache: cache.build(),
+            cache: Cache::new(cache_bytes, weight),
             identity_lookups: Lookups::new(),
             legacy_lookups: Lookups::new(),
             writes: SingleFlight::new(WRITES),
@@ -116,28 +85,19 @@ impl Accounts {
         );
     }
 
-    pub fn hinted(&self, hint: &AccountHint) -> Option<Arc<Account>> {
-        let (tick, made, account) = lock(&hint.0)
-            .as_ref()
-            .map(|(tick, made, account)| (*tick, *made, account.upgrade()))?;
-        let account = account.filter(|account| {
-            made.elapsed() < HINT_LIFETIME && self.holds(Some(account.id), tick)
-        })?;
+    /// The answer of [`Self::find`], if there is an account and it can be had without waiting.
+    pub fn cached_account(&self, identity: &Identity) -> Option<Arc<Account>> {
+        let Found::One(account) = self.cached(&Key::Identity(identity.clone()))?.found else {
+            return None;
+        };
         METRICS.identity_cache.hit.inc();
         Some(account)
     }
 
-    /// Also leaves the answer in `hint`.
-    pub async fn find(
-        &self,
-        identity: &Identity,
-        hint: &AccountHint,
-    ) -> Result<Option<Arc<Account>>, Error> {
-        let entry = self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await?;
-        let account = account_in(entry.found)?;
-        *lock(&hint.0) =
-            account.as_ref().map(|account| (entry.tick, Instant::now(), Arc::downgrade(account)));
-        Ok(account)
+    pub async fn find(&self, identity: &Identity) -> Result<Option<Arc<Account>>, Error> {
+        account_in(
+            self.look_up(Key::Identity(identity.clone()), &self.identity_lookups).await?.found,
+        )
     }
 
     /// The owner of one of REANA's tokens, whether or not that is still active.
@@ -200,7 +160,7 @@ impl Accounts {
         let (this, key) = (self.clone(), (link.token.identity.clone(), link.user));
         let link = async move {
             let linking = this.store.link(&link).await.map_err(unavailable)?;
-            this.cache.invalidate(&Key::Identity(link.token.identity));
+            this.cache.remove(&Key::Identity(link.token.identity));
             Ok(linking)
         };
         self.links.join(key, link).await?
@@ -235,8 +195,8 @@ impl Accounts {
     }
 
     pub fn measure(&self) {
-        METRICS.measure_cache("identities", &self.cache);
-        METRICS.measure_cache("personal_tokens", &self.personal_tokens.cache);
+        METRICS.measure_cache("identities", self.cache.size());
+        METRICS.measure_cache("personal_tokens", self.personal_tokens.cache.size());
     }
 
     async fn look_up(&self, key: Key, lookups: &Lookups<Key, Entry>) -> Result<Entry, Error> {
@@ -264,10 +224,17 @@ impl Accounts {
             let tick = this.watch.freshness.now();
             let (found, provisioning) = work.await.map_err(unavailable)?;
             let entry = Entry { tick, found, provisioning };
-            this.cache.insert(key, entry.clone());
+            this.remember(key, &entry);
             Ok(entry)
         };
         self.writes.join((identity, mode), remembered).await?
+    }
+
+    /// Changes are followed, so the lifetimes are a backstop, for what is done to the tables by hand.
+    fn remember(&self, key: Key, entry: &Entry) {
+        let seconds = if let Found::One(_) = entry.found { 6 * 3600 } else { 20 };
+        self.cache
+            .insert(key, Expiring { value: entry.clone(), lifetime: Duration::from_secs(seconds) });
     }
 
     fn cached(&self, key: &Key) -> Option<Entry> {
@@ -298,7 +265,7 @@ impl Accounts {
                 let entry = Entry { tick, found, provisioning: None };
                 // Wrong tokens are not remembered, or a flood of them would push the users out.
                 if !matches!((&key, &entry.found), (Key::Legacy(_), Found::Nobody)) {
-                    self.cache.insert(key.clone(), entry.clone());
+                    self.remember(key.clone(), &entry);
                 }
                 answers.push((key, entry));
             }
@@ -320,7 +287,7 @@ fn account_in(found: Found) -> Result<Option<Arc<Account>>, Error> {
     }
 }
 
-fn weight(key: &Key, entry: &Entry) -> u32 {
+fn weight(key: &Key, entry: &Entry) -> usize {
     let key = match key {
         Key::Identity(identity) => identity.subject.len(),
         Key::Legacy(sealed) => sealed.expose().len(),
@@ -336,7 +303,7 @@ fn weight(key: &Key, entry: &Entry) -> u32 {
             .as_ref()
             .map_or(0, |known| size_of::<Account>() + 2 * known.0.0.len()),
     };
-    (ENTRY_OVERHEAD + key + held) as u32
+    key + held
 }
 
 pub(super) fn unavailable(error: store::Error) -> Error {

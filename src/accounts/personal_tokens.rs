@@ -6,22 +6,20 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use moka::sync::Cache;
-
 use super::directory::unavailable;
 use super::lookups::Lookups;
 use super::{Accounts, Error};
 use crate::model::{Identity, Origin, Tick};
 use crate::store::PersonalToken;
 use crate::telemetry::METRICS;
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::{Cache, Expiring};
 use crate::util::secret::Digest;
 
 /// How exactly the last use is recorded, in seconds.
 const PRECISION: i64 = 60;
 
 pub struct PersonalTokens {
-    pub(super) cache: Cache<Digest, Expiring<Arc<StoredToken>>>,
+    pub(super) cache: Cache<Arc<StoredToken>>,
     lookups: Lookups<Digest, Option<Arc<StoredToken>>>,
 }
 
@@ -35,14 +33,14 @@ pub struct StoredToken {
 
 impl PersonalTokens {
     pub fn new(bytes: u64) -> Self {
-        let weight = |token: &Arc<StoredToken>| 600 + token.origin.attributes.weight();
-        Self { cache: cache::new(bytes, weight), lookups: Lookups::new() }
+        let weight = |_: &Digest, token: &Arc<StoredToken>| 600 + token.origin.attributes.weight();
+        Self { cache: Cache::new(bytes, weight), lookups: Lookups::new() }
     }
 }
 
 impl Accounts {
     pub fn cached_personal_token(&self, digest: &Digest) -> Option<Arc<StoredToken>> {
-        let token = self.personal_tokens.cache.get(digest).map(|entry| entry.value);
+        let token = self.personal_tokens.cache.get(digest);
         let token = token.filter(|token| self.holds(Some(token.row.user_id), token.tick))?;
         METRICS.personal_token_cache.hit.inc();
         Some(token)

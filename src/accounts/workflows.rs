@@ -3,23 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::sync::Cache;
 use uuid::Uuid;
 
 use super::{Accounts, Error};
 use crate::store::Workflow;
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::{Cache, Expiring};
 use crate::util::secret::Digest;
 use crate::util::single_flight::SingleFlight;
 
 pub struct Workflows {
-    cache: Cache<Digest, Expiring<Workflow>>,
+    cache: Cache<Workflow>,
     lookups: SingleFlight<Uuid, Result<Workflow, Error>>,
 }
 
 impl Default for Workflows {
     fn default() -> Self {
-        Self { cache: cache::new(1 << 20, |_| 0), lookups: SingleFlight::new(256) }
+        Self { cache: Cache::new(1 << 20, |_, _| 0), lookups: SingleFlight::new(256) }
     }
 }
 
@@ -27,7 +26,7 @@ impl Accounts {
     pub async fn workflow(self: &Arc<Self>, id: Uuid) -> Result<Workflow, Error> {
         let (this, key) = (self.clone(), Digest::of(id));
         if let Some(cached) = self.workflows.cache.get(&key) {
-            return Ok(cached.value);
+            return Ok(cached);
         }
         let lookup = async move {
             let value = this.read(this.store.workflow(id)).await?;

@@ -85,9 +85,9 @@ pub async fn find(
     token: &VerifiedToken,
 ) -> Result<Option<Arc<Account>>, Refusal> {
     let accounts = &cx.engine.accounts;
-    match accounts.hinted(&token.account) {
-        None => cx.ask_store(accounts.find(&token.identity, &token.account)).await,
-        hinted => Ok(hinted),
+    match accounts.cached_account(&token.identity) {
+        None => cx.ask_store(accounts.find(&token.identity)).await,
+        cached => Ok(cached),
     }
 }
 

@@ -1,11 +1,8 @@
 //! The identity headers.
 
-use std::borrow::Cow;
-
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-
 use super::Caller;
 use super::credential::Bearer;
+use crate::model::{Names, escaped};
 use crate::reana;
 
 const PREFIX: &str = "x-reana-user";
@@ -24,7 +21,6 @@ pub const ALL: [&str; 9] = [ID, EMAIL, ISSUER, SUBJECT, ROLES, GROUPS, AUTH, ACT
 const BUDGET: usize = 4000;
 /// The `: ` and the line end of each header.
 const FRAMING: usize = 4;
-const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b',');
 
 /// Whether REANA's server could take `name` for an identity header or for GitLab's.
 pub fn is_reserved(name: &str) -> bool {
@@ -37,19 +33,17 @@ pub fn is_reserved(name: &str) -> bool {
 pub fn describe(caller: &Caller<'_>) -> Vec<(&'static str, String)> {
     let mut headers = Writer { headers: Vec::with_capacity(10), room: BUDGET, cut: Vec::new() };
     match caller.user.account() {
-        Some(account) => {
-            headers.add(ID, [account.id.0.hyphenated().encode_lower(&mut [0; 36]) as &str]);
-        }
+        Some(account) => headers.add(ID, account.id.0.hyphenated().encode_lower(&mut [0; 36])),
         None => headers.headers.push((ID, "<a new id>".into())),
     }
-    headers.add(AUTH, [caller.auth.name()]);
-    headers.add(EMAIL, [caller.user.email()]);
+    headers.add(AUTH, caller.auth.name());
+    headers.add(EMAIL, &escaped(caller.user.email()));
     if let Some(Bearer { token, attributes, .. }) = &caller.bearer {
-        headers.add(ACTOR, token.actor());
-        headers.add(ISSUER, [&*token.identity.issuer]);
-        headers.add(SUBJECT, [&*token.identity.subject]);
-        headers.add(ROLES, attributes.roles.iter().flatten().map(|role| &**role));
-        headers.add(GROUPS, attributes.groups.iter().flatten().map(|group| &**group));
+        headers.add(ACTOR, &escaped(token.actor().unwrap_or_default()));
+        headers.add(ISSUER, &escaped(&token.identity.issuer));
+        headers.add(SUBJECT, &escaped(&token.identity.subject));
+        headers.add(ROLES, attributes.roles.as_ref().map_or("", Names::joined));
+        headers.add(GROUPS, attributes.groups.as_ref().map_or("", Names::joined));
     }
     if !headers.cut.is_empty() {
         headers.headers.push((TRUNCATED, headers.cut.join(",")));
@@ -64,47 +58,34 @@ struct Writer {
 }
 
 impl Writer {
-    /// Adds as many whole values as there is room for, separated by commas.
-    fn add<'a>(&mut self, name: &'static str, values: impl IntoIterator<Item = &'a str>) {
+    /// Adds as many whole values as there is room for, of those that commas separate in `text`.
+    fn add(&mut self, name: &'static str, mut text: &str) {
         let room = self.room.saturating_sub(name.len() + FRAMING);
-        let mut text = String::new();
-        for value in values {
-            let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b',');
-            // A value that cannot fit is not worth reading, let alone encoding.
-            let plain =
-                value.len() > room || value.bytes().fold(true, |all, byte| all & is_plain(byte));
-            let value =
-                if plain { value.into() } else { Cow::from(utf8_percent_encode(value, ESCAPED)) };
-            let comma = if text.is_empty() { "" } else { "," };
-            if text.len() + comma.len() + value.len() > room {
-                self.cut.push(&name[PREFIX.len() + 1..]);
-                break;
-            }
-            text.extend([comma, &value]);
+        if text.len() > room {
+            self.cut.push(&name[PREFIX.len() + 1..]);
+            text = &text[..text.as_bytes()[..=room].iter().rposition(|&b| b == b',').unwrap_or(0)];
         }
         if !text.is_empty() {
             self.room = room - text.len();
-            self.headers.push((name, text));
+            self.headers.push((name, text.into()));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use percent_encoding::percent_decode_str;
-
     use super::*;
 
     #[test]
-    fn every_character_comes_back_whole_from_a_list_in_plain_ascii() {
-        for character in ('\0'..='\u{100}').chain(['\u{2028}', char::MAX]) {
-            let values = [format!("a{character}41"), character.to_string()];
-            let mut writer = Writer { headers: Vec::new(), room: BUDGET, cut: Vec::new() };
-            writer.add(GROUPS, values.iter().map(String::as_str));
-            let text = &writer.headers[0].1;
-            assert!(text.bytes().all(|byte| byte.is_ascii_graphic()), "{text:?}");
-            let read = text.split(',').map(|value| percent_decode_str(value).decode_utf8_lossy());
-            assert_eq!(Vec::from_iter(read), values);
+    fn a_list_is_cut_between_values() {
+        for (room, kept) in
+            [(0, None), (1, None), (2, Some("ab")), (4, Some("ab")), (5, Some("ab,cd"))]
+        {
+            let room = room + GROUPS.len() + FRAMING;
+            let mut writer = Writer { headers: Vec::new(), room, cut: Vec::new() };
+            writer.add(GROUPS, "ab,cd");
+            assert_eq!(writer.headers.first().map(|(_, text)| text.as_str()), kept);
+            assert_eq!(writer.cut.is_empty(), kept == Some("ab,cd"));
         }
     }
 }

@@ -1,17 +1,17 @@
 //! Lets a person tie a new identity to an account, by proving both.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-use moka::sync::Cache;
 
 use super::credential::{Bearer, Credential, sealed};
 use super::{Caller, Code, Context, Refusal, authenticate, identify, policy, within_limit};
 use crate::model::{Account, Auth, Identity, Mode, Request};
 use crate::store::{LinkToken, Linking, Mapping, NewLink, Proof};
 use crate::token::VerifiedToken;
+use crate::util::cache::{Cache, Expiring};
 
 const FAILURES: u32 = 5;
 const WINDOW: Duration = Duration::from_secs(600);
@@ -19,11 +19,11 @@ const OTHER_CLIENT: &str = "Only a token from `reana-authz login` or from the pa
                             can change an account's identities.";
 
 /// The attempts of each identity that have failed or are under way.
-pub struct Attempts(Cache<Identity, Arc<AtomicU32>>);
+pub struct Attempts(Cache<Arc<AtomicU32>, Identity>);
 
 impl Default for Attempts {
     fn default() -> Self {
-        Self(Cache::builder().max_capacity(10_000).time_to_live(WINDOW).build())
+        Self(Cache::new(4 << 20, |identity, _| 50 + identity.subject.len()))
     }
 }
 
@@ -34,7 +34,8 @@ impl Attempts {
         identity: &Identity,
         attempt: impl Future<Output = Result<T, Refusal>>,
     ) -> Result<T, Refusal> {
-        let count = self.0.get_with_by_ref(identity, Arc::default);
+        let first = || Ok::<_, Infallible>(Expiring { value: Arc::default(), lifetime: WINDOW });
+        let Ok(count) = self.0.get_or_make(identity, first);
         if count.fetch_update(Relaxed, Relaxed, |n| (n < FAILURES).then_some(n + 1)).is_err() {
             return Err(Code::TooManyAttempts
                 .because("Too many attempts to link have failed. Try again in 10 minutes."));

@@ -221,6 +221,12 @@ impl Permit {
             _ => None,
         };
         let query = request.query().filter(|query| !query.is_empty() || added.is_none());
+        if added.is_none()
+            && !request.target.contains('#')
+            && query.is_none_or(query::is_free_of_tokens)
+        {
+            return;
+        }
         let mut pieces = query.map(query::without_tokens).unwrap_or_default();
         pieces.extend(added.as_deref());
         let mut target = Cow::Borrowed(request.path());

@@ -32,6 +32,11 @@ pub fn without_tokens(query: &str) -> Vec<&str> {
     kept.map(|(piece, _)| piece).collect()
 }
 
+/// Whether [`without_tokens`] would keep all of `query`.
+pub fn is_free_of_tokens(query: &str) -> bool {
+    parameters(query).all(|(_, parameter)| matches!(parameter, Parameter::Other))
+}
+
 /// Whether a token may be anywhere in `query`, inside another parameter too.
 pub fn has_token(query: &str) -> bool {
     let query = percent_decode_str(query).decode_utf8_lossy();

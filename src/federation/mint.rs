@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use moka::sync::Cache;
 use serde_json::{Value, json};
 
 use super::{Federation, Outgoing, Peer};
 use crate::model::{Attributes, List};
 use crate::telemetry::METRICS;
 use crate::token::VerifiedToken;
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::{Cache, Expiring};
 use crate::util::clock::Clock;
 use crate::util::secret::{Digest, Secret};
 
@@ -24,7 +23,7 @@ pub enum Error {
 }
 
 pub struct Mint {
-    pub minted: Cache<Digest, Expiring<Minted>>,
+    pub minted: Cache<Minted>,
     clock: Clock,
 }
 
@@ -38,7 +37,7 @@ pub struct Minted {
 impl Mint {
     pub fn new(bytes: u64, clock: Clock) -> Self {
         Self {
-            minted: cache::new(bytes, |minted| minted.token.expose().len() + minted.scope.len()),
+            minted: Cache::new(bytes, |_, minted| minted.token.expose().len() + minted.scope.len()),
             clock,
         }
     }
@@ -63,8 +62,8 @@ impl Mint {
         let key = Digest::of(
             [&original.digest.0, peer.name().as_bytes(), b" ", scope.as_bytes()].concat(),
         );
-        if let Some(kept) = self.minted.get(&key) {
-            return Ok(kept.value);
+        if let Some(minted) = self.minted.get(&key) {
+            return Ok(minted);
         }
         let mint = || {
             let issued_at = self.clock.now();
@@ -91,8 +90,7 @@ impl Mint {
             let lifetime = Duration::from_secs((expires_at - issued_at).unsigned_abs()) / 2;
             Ok(Expiring { value: Minted { token, expires_at, scope: scope.clone() }, lifetime })
         };
-        let kept = self.minted.try_get_with(key, mint);
-        kept.map(|kept| kept.value).map_err(std::sync::Arc::unwrap_or_clone)
+        self.minted.get_or_make(&key, mint)
     }
 }
 

@@ -1,8 +1,5 @@
 //! A REANA account.
 
-use std::sync::{Mutex, Weak};
-use std::time::Instant;
-
 use anyhow::ensure;
 
 use super::{Identity, UserId};
@@ -77,11 +74,6 @@ impl Person {
         Ok(Self { email: email.into(), name: None, username: None })
     }
 }
-
-/// The account that a token last led to, which spares a lookup in the cache's table. It keeps no
-/// account alive that the cache has let go.
-#[derive(Default)]
-pub struct AccountHint(pub Mutex<Option<(Tick, Instant, Weak<Account>)>>);
 
 /// How many changes to the database a replica had seen when it read an account.
 #[derive(Clone, Copy)]

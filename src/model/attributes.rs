@@ -6,7 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::List;
+use super::{List, Names};
 
 /// Personal tokens store these, so a new field needs a default.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -48,13 +48,14 @@ impl Attributes {
 
     /// Roughly the memory that these take, in bytes.
     pub fn weight(&self) -> usize {
-        let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten().flatten();
+        let lists = [&self.groups, &self.roles, &self.scopes].into_iter().flatten();
         let texts = [&self.email, &self.name, &self.username].into_iter().flatten();
         let claim =
             |(path, value): (&String, &Value)| 200 + path.len() + 4 * value.to_string().len();
         size_of::<Self>()
             + self.claims.iter().map(claim).sum::<usize>()
-            + lists.chain(texts).map(|text| text.len() + 40).sum::<usize>()
+            + lists.map(Names::weight).sum::<usize>()
+            + texts.map(|text| text.len() + 16).sum::<usize>()
     }
 }
 
@@ -62,7 +63,7 @@ impl fmt::Display for Attributes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lists = [&self.scopes, &self.roles, &self.groups];
         let [scopes, roles, groups] =
-            lists.map(|list| list.as_deref().unwrap_or_default().join(", "));
+            lists.map(|list| Vec::from_iter(list.iter().flat_map(Names::iter)).join(", "));
         write!(f, "scopes [{scopes}], roles [{roles}], groups [{groups}]")?;
         self.claims.iter().try_for_each(|(path, value)| write!(f, ", {path} {value}"))
     }
@@ -70,5 +71,5 @@ impl fmt::Display for Attributes {
 
 fn union(own: &List, more: List) -> List {
     let Some(more) = more else { return own.clone() };
-    Some(own.iter().flatten().chain(&more).cloned().collect())
+    Some(own.iter().flat_map(Names::iter).chain(more.iter()).collect())
 }

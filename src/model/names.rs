@@ -1,8 +1,14 @@
 //! Lists of groups, roles or scopes, and the one spelling in which groups are compared.
 
-use std::ops::Deref;
+use std::borrow::Cow;
+use std::collections::HashSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::{Arc, Mutex};
 
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::util::lock;
 
 /// What follows the namespace in an AARC entitlement: a group (G069) or a capability (G027).
 const ENTITLEMENT_KINDS: [&str; 2] = [":group:", ":res:"];
@@ -10,65 +16,102 @@ const ENTITLEMENT_KINDS: [&str; 2] = [":group:", ":res:"];
 /// `None` means that the claims are silent, which differs from an empty list.
 pub type List = Option<Names>;
 
-/// Distinct names in the issuer's order. A list can be long and is searched for each request,
-/// so it has an index.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b',');
+
+/// Many tokens have the same scopes or roles, so short lists that were made lately are shared.
+static RECENT: [Mutex<Option<Names>>; 256] = [const { Mutex::new(None) }; 256];
+const LONGEST_SHARED: usize = 1024;
+
+/// Distinct names in the issuer's order.
 #[derive(Clone, Debug, Default)]
-pub struct Names {
-    names: Vec<Box<str>>,
-    /// Positions in `names`, sorted by name.
-    index: Vec<usize>,
+pub struct Names(Arc<Joined>);
+
+#[derive(Debug, Default)]
+struct Joined {
+    /// As in a header: each name [`escaped`], with commas between them.
+    text: Box<str>,
+    /// Where each name lies in `text`, sorted by name. A long list is searched for each request.
+    index: Box<[(u32, u32)]>,
     has_entitlements: [bool; ENTITLEMENT_KINDS.len()],
 }
 
 impl Names {
     pub fn has(&self, name: &str) -> bool {
-        self.index.binary_search_by(|&position| (*self.names[position]).cmp(name)).is_ok()
+        let (Joined { text, index, .. }, name) = (&*self.0, escaped(name));
+        index
+            .binary_search_by(|&(start, end)| text[start as usize..end as usize].cmp(&name))
+            .is_ok()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        self.0.text.split_terminator(',').map(|name| percent_decode_str(name).decode_utf8_lossy())
+    }
+
+    /// Each name [`escaped`], with commas between them.
+    pub fn joined(&self) -> &str {
+        &self.0.text
+    }
+
+    /// The memory that this takes if it is not shared, in bytes.
+    pub fn weight(&self) -> usize {
+        2 * size_of::<Joined>() + self.0.text.len() + size_of_val(&*self.0.index)
+    }
+
+    /// From escaped names, each of which is followed by a comma.
+    fn index(listed: &str) -> Self {
+        let mut seen = HashSet::new();
+        let (mut text, mut index) = (String::with_capacity(listed.len()), Vec::new());
+        let mut has_entitlements = [false; ENTITLEMENT_KINDS.len()];
+        for name in listed.split_terminator(',').filter(|name| seen.insert(*name)) {
+            text.extend([if index.is_empty() { "" } else { "," }, name]);
+            // Tokens and providers' answers are limited to far less than 4 GiB.
+            index.push(((text.len() - name.len()) as u32, text.len() as u32));
+            if let Some(entitlement) = Entitlement::parse(name) {
+                has_entitlements[entitlement.kind] = true;
+            }
+        }
+        index.sort_unstable_by_key(|&(start, end)| &text[start as usize..end as usize]);
+        Self(Arc::new(Joined { text: text.into(), index: index.into(), has_entitlements }))
     }
 }
 
-impl FromIterator<Box<str>> for Names {
-    fn from_iter<I: IntoIterator<Item = Box<str>>>(all: I) -> Self {
-        let mut seen = std::collections::HashSet::new();
-        let mut names = Vec::from_iter(all);
-        names.retain(|name| !name.is_empty() && seen.insert(name.clone()));
-        names.shrink_to_fit();
-        let mut index = Vec::from_iter(0..names.len());
-        index.sort_unstable_by_key(|&position| &names[position]);
-        let mut has_entitlements = [false; ENTITLEMENT_KINDS.len()];
-        for entitlement in names.iter().filter_map(|name| Entitlement::parse(name)) {
-            has_entitlements[entitlement.kind] = true;
+impl<S: AsRef<str>> FromIterator<S> for Names {
+    fn from_iter<I: IntoIterator<Item = S>>(all: I) -> Self {
+        let mut listed = String::with_capacity(256);
+        for name in all.into_iter().filter(|name| !name.as_ref().is_empty()) {
+            listed.push_str(&escaped(name.as_ref()));
+            listed.push(',');
         }
-        Self { names, index, has_entitlements }
+        if listed.len() > LONGEST_SHARED {
+            return Self::index(&listed);
+        }
+        let slot = BuildHasherDefault::<DefaultHasher>::default().hash_one(&listed) as usize;
+        let mut recent = lock(&RECENT[slot % RECENT.len()]);
+        recent.take_if(|names| names.joined() != listed.trim_end_matches(','));
+        recent.get_or_insert_with(|| Self::index(&listed)).clone()
     }
 }
 
 impl Serialize for Names {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        self.names.serialize(to)
+        to.collect_seq(self.iter())
     }
 }
 
 impl<'de> Deserialize<'de> for Names {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Vec::<Box<str>>::deserialize(from).map(Self::from_iter)
+        Vec::<String>::deserialize(from).map(Self::from_iter)
     }
 }
 
-impl Deref for Names {
-    type Target = [Box<str>];
-
-    fn deref(&self) -> &Self::Target {
-        &self.names
+/// Text in plain ASCII with no space or comma, which percent-decoding gives back.
+pub fn escaped(text: &str) -> Cow<'_, str> {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b',');
+    // No early exit, so that the compiler checks many bytes at a time.
+    if text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+        return text.into();
     }
-}
-
-impl<'a> IntoIterator for &'a Names {
-    type Item = &'a Box<str>;
-    type IntoIter = std::slice::Iter<'a, Box<str>>;
-
-    fn into_iter(self) -> Self::IntoIter {
-        self.names.iter()
-    }
+    utf8_percent_encode(text, ESCAPED).into()
 }
 
 /// Whether a token says nothing on `wanted`. Some providers put plain groups in the token, and
@@ -76,7 +119,7 @@ impl<'a> IntoIterator for &'a Names {
 pub fn is_silent_on(held: &List, wanted: &[String]) -> bool {
     let Some(held) = held else { return !wanted.is_empty() };
     let mut entitlements = wanted.iter().filter_map(|name| Entitlement::parse(name));
-    entitlements.any(|entitlement| !held.has_entitlements[entitlement.kind])
+    entitlements.any(|entitlement| !held.0.has_entitlements[entitlement.kind])
 }
 
 /// A group without its leading slash, or an entitlement in its normal form.
@@ -133,14 +176,38 @@ mod tests {
     use super::*;
 
     fn names(all: &[&str]) -> Names {
-        all.iter().map(|&name| name.into()).collect()
+        all.iter().collect()
     }
 
     #[test]
     fn a_list_keeps_its_order_and_each_name_once() {
         let list = names(&["c", "a", "", "c", "b"]);
-        assert_eq!(list.join(" "), "c a b");
+        assert_eq!(list.joined(), "c,a,b");
         assert_eq!(["a", "b", "c", "", "d"].map(|n| list.has(n)), [true, true, true, false, false]);
+    }
+
+    #[test]
+    fn every_character_comes_back_whole_from_a_list_in_plain_ascii() {
+        for character in ('\0'..='\u{100}').chain(['\u{2028}', char::MAX]) {
+            let values = [format!("a{character}41"), character.to_string()];
+            let list = Names::from_iter(&values);
+            assert!(list.joined().bytes().all(|byte| byte.is_ascii_graphic()), "{list:?}");
+            assert_eq!(Vec::from_iter(list.iter()), values);
+            assert!(values.iter().all(|value| list.has(value)), "{list:?}");
+        }
+    }
+
+    #[test]
+    fn no_name_is_taken_for_a_part_or_another_spelling_of_itself() {
+        let list = names(&["a,b", "%41"]);
+        assert_eq!(["a", "b", "A", "a%2Cb", "%2541"].map(|name| list.has(name)), [false; 5]);
+    }
+
+    #[test]
+    fn lists_that_share_a_slot_stay_apart() {
+        for name in (0..4 * RECENT.len()).map(|number| number.to_string()) {
+            assert_eq!(names(&[&name]).joined(), name);
+        }
     }
 
     #[test]

@@ -28,12 +28,13 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     pub fn path(&self) -> &'a str {
-        self.target.split(['?', '#']).next().unwrap_or_default()
+        let end = self.target.bytes().position(|byte| byte == b'?' || byte == b'#');
+        &self.target[..end.unwrap_or(self.target.len())]
     }
 
     pub fn query(&self) -> Option<&'a str> {
-        let (_, query) = self.target.split('#').next()?.split_once('?')?;
-        Some(query)
+        let rest = self.target[self.path().len()..].strip_prefix('?')?;
+        Some(&rest[..rest.bytes().position(|byte| byte == b'#').unwrap_or(rest.len())])
     }
 
     /// Flask ignores a method's letter case, and answers HEAD with its GET handler.

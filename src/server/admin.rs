@@ -26,7 +26,7 @@ async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
     engine.verifier.measure();
     engine.accounts.measure();
     engine.logins.iter().for_each(|logins| logins.measure());
-    METRICS.measure_cache("peer_tokens", &engine.mint.minted);
+    METRICS.measure_cache("peer_tokens", engine.mint.minted.size());
     ([("content-type", prometheus::TEXT_FORMAT)], METRICS.render())
 }
 

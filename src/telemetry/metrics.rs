@@ -1,9 +1,7 @@
 //! Every metric. Label values come from the code or the configuration, never from a request.
 
-use std::hash::Hash;
 use std::sync::LazyLock;
 
-use moka::sync::Cache;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
@@ -152,14 +150,9 @@ impl Metrics {
         }
     }
 
-    pub fn measure_cache<K, V>(&self, name: &str, cache: &Cache<K, V>)
-    where
-        K: Eq + Hash + Send + Sync + 'static,
-        V: Clone + Send + Sync + 'static,
-    {
-        cache.run_pending_tasks();
-        self.cache_bytes.with_label_values(&[name]).set(cache.weighted_size() as i64);
-        self.cache_entries.with_label_values(&[name]).set(cache.entry_count() as i64);
+    pub fn measure_cache(&self, name: &str, (entries, bytes): (usize, u64)) {
+        self.cache_bytes.with_label_values(&[name]).set(bytes as i64);
+        self.cache_entries.with_label_values(&[name]).set(entries as i64);
     }
 
     pub fn render(&self) -> String {

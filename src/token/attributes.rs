@@ -101,7 +101,9 @@ mod tests {
             (json!([{"name": "a", "admin": true}]), Some("")),
             (Value::Null, None),
         ] {
-            let found = read(json!({"roles": claim})).roles.map(|roles| roles.join("|"));
+            let found = read(json!({"roles": claim}))
+                .roles
+                .map(|roles| Vec::from_iter(roles.iter()).join("|"));
             assert_eq!(found.as_deref(), roles, "{claim}");
         }
     }

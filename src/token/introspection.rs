@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::sync::Cache;
 use tokio::task::spawn_blocking;
 
 use super::Error;
@@ -11,7 +10,7 @@ use super::IntrospectionSettings;
 use super::calls::Calls;
 use super::verified::Unconfirmed;
 use super::{Claims, Issuer, Tokens, VerifiedToken, explain, introspected, profile};
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::{Cache, Expiring};
 use crate::util::secret::{Digest, Secret};
 
 const ONCE_ACTIVE_BYTES: u64 = 16 << 20;
@@ -25,9 +24,9 @@ pub struct Introspection {
     signed: Calls<Arc<VerifiedToken>>,
     /// Anyone can cause these, so they have a smaller budget of their own.
     opaque: Calls<Arc<VerifiedToken>>,
-    refusals: Cache<Digest, Expiring<Error>>,
+    refusals: Cache<Error>,
     /// Opaque tokens that were active once. A flood of others does not hold up their next check.
-    once_active: Cache<Digest, Expiring<()>>,
+    once_active: Cache<()>,
 }
 
 pub struct Query {
@@ -44,8 +43,8 @@ impl Introspection {
             config: config.clone(),
             signed: Calls::per_second(200),
             opaque: Calls::per_second(50),
-            once_active: cache::new(ONCE_ACTIVE_BYTES, |()| 0),
-            refusals: cache::new(REFUSALS_BYTES, |error| {
+            once_active: Cache::new(ONCE_ACTIVE_BYTES, |_, ()| 0),
+            refusals: Cache::new(REFUSALS_BYTES, |_, error| {
                 if let Error::Invalid(why) = error { why.len() } else { 0 }
             }),
         }
@@ -55,11 +54,11 @@ impl Introspection {
     pub async fn ask(&self, query: Query, tokens: &Tokens) -> Result<Arc<VerifiedToken>, Error> {
         let digest = query.digest;
         if let Some(error) = self.refusals.get(&digest) {
-            return Err(error.value);
+            return Err(error);
         }
         let (opaque, once_active) = (query.signed.is_none(), self.once_active.clone());
         let calls =
-            if opaque && !once_active.contains_key(&digest) { &self.opaque } else { &self.signed };
+            if opaque && once_active.get(&digest).is_none() { &self.opaque } else { &self.signed };
         let (config, tokens, refusals) =
             (self.config.clone(), tokens.clone(), self.refusals.clone());
         let call = async move {

@@ -118,8 +118,8 @@ impl Fixture {
     }
 }
 
-fn sorted(list: &List) -> Vec<&str> {
-    let mut names = Vec::from_iter(list.iter().flatten().map(|name| &**name));
+fn sorted(list: &List) -> Vec<String> {
+    let mut names = Vec::from_iter(list.iter().flat_map(|names| names.iter()).map(String::from));
     names.sort_unstable();
     names
 }

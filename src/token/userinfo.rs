@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::sync::Cache;
 use reqwest::StatusCode;
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
@@ -14,8 +13,8 @@ use super::{Claims, Profile, VerifiedToken};
 use crate::model::Attributes;
 use crate::oauth::http::Reply;
 use crate::telemetry::METRICS;
-use crate::util::cache;
-use crate::util::secret::{Digest, Secret};
+use crate::util::cache::{Cache, Expiring};
+use crate::util::secret::Secret;
 
 /// An answer is kept for as long as claims in the token would count, but no longer than this.
 const LIFETIME: Duration = Duration::from_secs(3600);
@@ -27,20 +26,22 @@ const REFUSAL_LIFETIME: Duration = Duration::from_secs(30);
 type Answer = Result<Arc<Attributes>, Error>;
 
 pub struct Userinfo {
-    pub answers: Cache<Digest, cache::Expiring<Answer>>,
+    pub answers: Cache<Answer>,
 }
 
 impl Userinfo {
     pub fn new(bytes: u64) -> Self {
         Self {
-            answers: cache::new(bytes, |answer: &Answer| answer.as_ref().map_or(0, |a| a.weight())),
+            answers: Cache::new(bytes, |_, answer: &Answer| {
+                answer.as_ref().map_or(0, |a| a.weight())
+            }),
         }
     }
 
     pub async fn complete(&self, token: &Arc<VerifiedToken>, raw: &str) -> Answer {
-        if let Some(kept) = self.answers.get(&token.digest) {
+        if let Some(answer) = self.answers.get(&token.digest) {
             METRICS.userinfo_cache.hit.inc();
-            return kept.value;
+            return answer;
         }
         METRICS.userinfo_cache.miss.inc();
         let (answers, owned, raw) = (self.answers.clone(), token.clone(), Secret::new(raw));
@@ -51,7 +52,7 @@ impl Userinfo {
                 Err(error) if !error.is_temporary() => (Err(error), REFUSAL_LIFETIME),
                 Err(error) => (Err(error), PAUSE),
             };
-            answers.insert(owned.digest, cache::Expiring { value: value.clone(), lifetime });
+            answers.insert(owned.digest, Expiring { value: value.clone(), lifetime });
             value
         };
         token.issuer.userinfo_calls.once(token.digest, call).await

@@ -9,8 +9,8 @@ use super::Verifier;
 use super::peer::{Original, shared_claim};
 use super::{Claims, Issuer, IssuerKind, Profile, explain, profile};
 use crate::model::Attributes;
+use crate::model::Identity;
 use crate::model::Origin;
-use crate::model::{AccountHint, Identity};
 use crate::util::cache::Expiring;
 use crate::util::secret::Digest;
 
@@ -31,7 +31,6 @@ pub struct VerifiedToken {
     pub client: Option<Box<str>>,
     /// It stands for a personal token, of which the issuer knows nothing.
     pub is_personal: bool,
-    pub account: AccountHint,
     pub digest: Digest,
     /// The fingerprint of the key that signed it. An opaque token has none.
     pub(super) key: Option<Digest>,
@@ -88,7 +87,6 @@ impl<'a> Unconfirmed<'a> {
             expires_at: self.expires_at,
             client: self.claims.client().filter(|_| !config.is_peer()).map(Box::from),
             is_personal: false,
-            account: AccountHint::default(),
             digest,
             key,
         };
@@ -124,7 +122,6 @@ impl Verifier {
             expires_at,
             client: origin.client.clone(),
             is_personal: true,
-            account: AccountHint::default(),
             digest,
             key: None,
         }))

@@ -52,9 +52,9 @@ impl Verifier {
         // Concurrent misses share the signature check. A wait for keys is shared, and bounded,
         // by the key cache.
         let check = || self.check_with_cached_keys(jwt, issuer, client).map(confirm);
-        let verified = match self.tokens.try_get_with(digest, check) {
-            Ok(entry) => Ok(entry.value),
-            Err(failed) => keys.refetch_and_check(jwt, *failed).await.map(|key| {
+        let verified = match self.tokens.get_or_make(&digest, check) {
+            Ok(token) => Ok(token),
+            Err(failed) => keys.refetch_and_check(jwt, failed).await.map(|key| {
                 let entry = confirm(key);
                 self.tokens.insert(digest, entry.clone());
                 entry.value

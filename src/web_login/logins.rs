@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 use super::grant::Grant;
@@ -15,7 +14,7 @@ use crate::model::{Account, Identity, Mode, Tick, UserId};
 use crate::store::{NewWebLogin, WebLogin};
 use crate::telemetry::METRICS;
 use crate::token::{Issuer, Verifier};
-use crate::util::cache::{self, Expiring};
+use crate::util::cache::{Cache, Expiring};
 use crate::util::clock::Clock;
 use crate::util::secret::{Digest, Secret};
 use crate::util::single_flight::SingleFlight;
@@ -33,7 +32,7 @@ pub struct Logins {
     pub(super) clock: Clock,
     pub(super) codes: Semaphore,
     /// By the cookie's digest. `None` is a login that has ended.
-    pub(super) cache: Cache<Digest, Expiring<Option<Arc<Login>>>>,
+    pub(super) cache: Cache<Option<Arc<Login>>>,
     loads: SingleFlight<Digest, Result<Arc<Login>, Error>>,
 }
 
@@ -42,6 +41,8 @@ pub struct Login {
     pub user: UserId,
     pub identity: Identity,
     pub access_token: Secret,
+    /// Of the access token.
+    pub digest: Digest,
     /// Until when the access token serves and the login has time left.
     fresh_until: i64,
     /// As in the database, or about to be.
@@ -59,7 +60,7 @@ impl Logins {
     ) -> Self {
         let offered =
             verifier.issuers.iter().filter(|issuer| issuer.config.login.web_client_id.is_some());
-        let weight = |login: &Option<Arc<Login>>| {
+        let weight = |_: &Digest, login: &Option<Arc<Login>>| {
             login.as_ref().map_or(0, |login| 500 + login.access_token.expose().len())
         };
         Self {
@@ -68,7 +69,7 @@ impl Logins {
             accounts,
             clock,
             codes: Semaphore::new(CODES_AT_ONCE),
-            cache: cache::new(cache_bytes, weight),
+            cache: Cache::new(cache_bytes, weight),
             loads: SingleFlight::new(WAITING),
         }
     }
@@ -109,7 +110,7 @@ impl Logins {
 
     /// The answer of [`Self::load`], if it can be had without waiting.
     pub fn cached(self: &Arc<Self>, cookie: &[u8]) -> Option<Result<Arc<Login>, Error>> {
-        let Some(login) = self.cache.get(&Digest::of(cookie))?.value else {
+        let Some(login) = self.cache.get(&Digest::of(cookie))? else {
             return Some(Err(Error::Ended));
         };
         let now = self.clock.now();
@@ -153,7 +154,7 @@ impl Logins {
     }
 
     pub fn measure(&self) {
-        METRICS.measure_cache("web_logins", &self.cache);
+        METRICS.measure_cache("web_logins", self.cache.size());
     }
 
     /// Only we can seal a cookie, so made-up ones cost no query.
@@ -183,6 +184,7 @@ impl Logins {
             id: row.id,
             user: row.user_id,
             identity: Identity { issuer: row.idp_iss.into(), subject: row.idp_sub.into() },
+            digest: Digest::of(grant.access_token.expose()),
             access_token: grant.access_token,
             last_used_at: row.last_used_at.into(),
             tick,

@@ -47,8 +47,17 @@ pub async fn is_of_issuer(cx: &Context<'_>, raw: &str) -> Result<bool, Refusal> 
 }
 
 pub async fn verify<'r>(cx: &mut Context<'_>, raw: Cow<'r, str>) -> Result<Bearer<'r>, Refusal> {
+    verify_by(cx, Digest::of(&*raw), raw).await
+}
+
+/// For a caller who has the token's digest already.
+pub async fn verify_by<'r>(
+    cx: &mut Context<'_>,
+    digest: Digest,
+    raw: Cow<'r, str>,
+) -> Result<Bearer<'r>, Refusal> {
     cx.facts.auth = Some(Auth::Jwt);
-    let (verifier, digest) = (&cx.engine.verifier, Digest::of(&*raw));
+    let verifier = &cx.engine.verifier;
     let token = match verifier.cached(&digest)? {
         Some(token) => token,
         None => cx.ask_issuer(verifier.verify(&raw, digest, cx.client)).await?,

@@ -21,7 +21,9 @@ pub async fn verify<'r>(cx: &mut Context<'_>, cookie: &[u8]) -> Result<Bearer<'r
         None => cx.ask_issuer(logins.load(cookie, cx.login_mode)).await?,
     };
     (cx.facts.auth, cx.facts.login) = (Some(Auth::Jwt), Some(login.clone()));
-    let bearer = access_token::verify(cx, login.access_token.expose().to_owned().into()).await?;
+    let bearer =
+        access_token::verify_by(cx, login.digest, login.access_token.expose().to_owned().into())
+            .await?;
     if bearer.token.identity != login.identity || bearer.token.actor().is_some() {
         return Err(Refusal::invalid_token("it is not of the person who signed in"));
     }

@@ -47,9 +47,9 @@ pub async fn whoami(call: Arc<Call>) -> Result<Value, Refusal> {
         "issuer": token.map(|token| &*token.identity.issuer),
         "subject": token.map(|token| &*token.identity.subject),
         "expires_at": token.map(|token| token.expires_at),
-        "groups": attributes.groups.as_deref().unwrap_or_default(),
-        "roles": attributes.roles.as_deref().unwrap_or_default(),
-        "scopes": attributes.scopes.as_deref().unwrap_or_default(),
+        "groups": attributes.groups.clone().unwrap_or_default(),
+        "roles": attributes.roles.clone().unwrap_or_default(),
+        "scopes": attributes.scopes.clone().unwrap_or_default(),
         "identities": identities.collect::<Vec<_>>(),
         "links": links.collect::<Vec<_>>(),
     }))
