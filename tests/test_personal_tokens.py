@@ -264,6 +264,16 @@ def test_todays_configuration_decides(site, login, change, answer):
     assert site.answers(token) == {ALLOWED}
 
 
+def test_a_shorter_limit_ends_it_and_both_lists_say_when(site, login, subject):
+    made, config = site.in_use(login), site.config()
+    config["personal_tokens"] = {"max_lifetime": "1s"}
+    with site.reconfigured(config):
+        site.expect((401, "token_expired"), made["token"])
+        arguments = ("personal-tokens", "list", "--user", email_of(subject))
+        listed = site.listed(login) + report(site.stack.service, *arguments)
+    assert [each["expires_at"] for each in listed] == [made["created_at"] + 1] * 2
+
+
 def test_only_a_persons_token_of_a_login_client_makes_one(site, login, subject):
     assert order(site.stack, None).refusal == (401, "missing_credentials")
     for client in ("storage", None):

@@ -116,6 +116,7 @@ impl Tokens {
                 Shown(&account.email),
                 leeway.unwrap_or(0)
             );
+            say!("Any web logins and personal tokens of theirs have ended too.");
             name_ended_links(&ended);
             return name_self_made_links(&store, account.id).await;
         }

@@ -78,8 +78,13 @@ impl Command {
         match (self, config) {
             (Self::Create(create), _) => create.run(clock).await,
             (Self::List { user, json, .. }, Some(_)) => {
-                let store = read_store(&Config::load(config)?).await?;
-                show_everybodys(&store.personal_tokens(user.as_deref().map(str::trim)).await?, json)
+                let config = Config::load(config)?;
+                let store = read_store(&config).await?;
+                let mut tokens = store.personal_tokens(user.as_deref().map(str::trim)).await?;
+                if let Some(limits) = config.decision.personal_tokens {
+                    tokens.iter_mut().for_each(|token| token.expires_at = limits.expiry(token));
+                }
+                show_everybodys(&tokens, json)
             }
             (Self::List { user: Some(_), .. }, None) => {
                 bail!("--user is for operators: it needs --config FILE, and no --server")

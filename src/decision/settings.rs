@@ -9,7 +9,7 @@ use super::Route;
 use crate::federation::{Federation, Peer};
 use crate::oauth::http::SafeUrl;
 use crate::reana::TokenCipher;
-use crate::store::{Quota, TokenUse};
+use crate::store::{PersonalToken, Quota, TokenUse};
 use crate::telemetry::Audit;
 use crate::token::IssuerSettings;
 use crate::web_login;
@@ -81,6 +81,13 @@ pub enum Switch {
 pub struct PersonalTokens {
     pub max_lifetime: Duration,
     pub max_per_user: i64,
+}
+
+impl PersonalTokens {
+    /// When a token ends. A shorter limit holds for the tokens made before it, too.
+    pub fn expiry(self, token: &PersonalToken) -> i64 {
+        token.expires_at.min(token.created_at + self.max_lifetime.as_secs() as i64)
+    }
 }
 
 impl Settings {

@@ -8,9 +8,9 @@ use crate::util::secret::Digest;
 pub async fn verify<'r>(cx: &mut Context<'_>, raw: &str) -> Result<Bearer<'r>, Refusal> {
     cx.facts.auth = Some(Auth::Personal);
     let (engine, digest) = (cx.engine, Digest::of(raw));
-    if engine.settings.personal_tokens.is_none() {
+    let Some(limits) = engine.settings.personal_tokens else {
         return Err(Refusal::invalid_token("this REANA accepts no personal tokens"));
-    }
+    };
     let unknown =
         || Refusal::invalid_token("there is no such personal token; it may have been revoked");
     let stored = match engine.accounts.cached_personal_token(&digest) {
@@ -20,9 +20,7 @@ pub async fn verify<'r>(cx: &mut Context<'_>, raw: &str) -> Result<Bearer<'r>, R
         }
     };
     let (row, now) = (&stored.row, engine.clock.now());
-    // A shorter limit holds for the tokens made before it, too.
-    let longest = engine.settings.personal_tokens.map_or(0, |limits| limits.max_lifetime.as_secs());
-    let expires_at = row.expires_at.min(row.created_at + longest as i64);
+    let expires_at = limits.expiry(row);
     let token = engine.verifier.stand_in(
         &stored.identity,
         row.jti.as_deref(),

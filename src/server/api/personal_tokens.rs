@@ -22,7 +22,7 @@ pub async fn create(call: Arc<Call>) -> Result<Value, Refusal> {
     });
     let made = personal_tokens::create(&mut cx, &request, order).await;
     let (token, row) = call.record(&cx, &request, REASON, made)?;
-    let mut answer = describe(&row);
+    let mut answer = describe(&row, row.expires_at);
     answer["token"] = token.expose().into();
     Ok(answer)
 }
@@ -30,16 +30,15 @@ pub async fn create(call: Arc<Call>) -> Result<Value, Refusal> {
 pub async fn list(call: Arc<Call>) -> Result<Value, Refusal> {
     let (request, accounts) = (call.request(), &call.engine.accounts);
     let mut cx = Context::new(&call.engine, &request, Mode::DryRun);
-    let max_lifetime = personal_tokens::limits(&cx)?.max_lifetime.as_secs();
+    let limits = personal_tokens::limits(&cx)?;
     let tokens = match owner(&call, &mut cx, &request).await?.map(|user| user.to_string()) {
         Some(user) => {
             cx.ask_store(accounts.read(accounts.store.personal_tokens(Some(&user)))).await?
         }
         None => Vec::new(),
     };
-    Ok(
-        json!({ "tokens": Vec::from_iter(tokens.iter().map(describe)), "max_lifetime": max_lifetime }),
-    )
+    let tokens = Vec::from_iter(tokens.iter().map(|token| describe(token, limits.expiry(token))));
+    Ok(json!({ "tokens": tokens, "max_lifetime": limits.max_lifetime.as_secs() }))
 }
 
 pub async fn revoke(call: Arc<Call>) -> Result<Value, Refusal> {
@@ -69,13 +68,13 @@ async fn owner(
     call.record(cx, request, REASON, user)
 }
 
-fn describe(token: &PersonalToken) -> Value {
+fn describe(token: &PersonalToken, expires_at: i64) -> Value {
     json!({
         "id": token.id,
         "name": token.name,
         "read_only": token.read_only,
         "created_at": token.created_at,
-        "expires_at": token.expires_at,
+        "expires_at": expires_at,
         "last_used_at": token.last_used_at,
     })
 }
