@@ -4,6 +4,7 @@ pub mod admin;
 pub mod api;
 mod calls;
 mod connections;
+mod cork;
 mod ext_authz;
 pub mod forward_auth;
 pub mod grpc;

@@ -21,6 +21,7 @@ use tower::ServiceExt;
 use super::Shared;
 use super::calls::Calls;
 use super::connections::{Connection, Listener, Phase};
+use super::cork::cork;
 use super::ext_authz;
 use super::workers::Workers;
 
@@ -138,12 +139,13 @@ async fn converse(
         .keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .auto_date_header(false);
+    let (stream, cork) = cork(stream);
     let mut serving = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), route));
     let grace = tokio::select! {
         biased;
-        _ = calls.run(serving.as_mut()) => return,
+        () = cork.run(calls.run(serving.as_mut())) => return,
         grace = leave => grace,
     };
     serving.as_mut().graceful_shutdown();
-    let _ = timeout(grace, calls.run(serving)).await;
+    let _ = timeout(grace, cork.run(calls.run(serving))).await;
 }
