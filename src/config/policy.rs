@@ -96,7 +96,7 @@ fn collect_claims(
 }
 
 pub fn group(text: &str) -> anyhow::Result<String> {
-    Ok(plain_group(&word(text)?).to_owned())
+    Ok(plain_group(&word(text)?).into_owned())
 }
 
 pub fn host(text: &str) -> anyhow::Result<String> {

@@ -123,19 +123,20 @@ pub fn is_silent_on(held: &List, wanted: &[String]) -> bool {
 }
 
 /// A group without its leading slash, or an entitlement in its normal form.
-pub fn plain_group(group: &str) -> String {
+pub fn plain_group(group: &str) -> Cow<'_, str> {
     match Entitlement::parse(group) {
-        Some(entitlement) => entitlement.normal_form(),
-        None => group.strip_prefix('/').unwrap_or(group).to_owned(),
+        Some(entitlement) => entitlement.normal_form().into(),
+        None => group.strip_prefix('/').unwrap_or(group).into(),
     }
 }
 
 /// The groups that one value stands for. Whoever has a role in an AARC group is a member too.
-pub fn memberships(group: &str) -> impl Iterator<Item = Box<str>> + use<> {
+pub fn memberships(group: &str) -> impl Iterator<Item = Cow<'_, str>> {
     let group = plain_group(group);
-    let membership = group.split_once(":role=").map(|(membership, _)| membership);
-    let membership = membership.filter(|name| Entitlement::parse(name).is_some()).map(Box::from);
-    [group.into()].into_iter().chain(membership)
+    let membership = Entitlement::parse(&group).and_then(|_| group.split_once(":role="));
+    let membership = membership.filter(|(name, _)| Entitlement::parse(name).is_some());
+    let membership = membership.map(|(name, _)| name.to_owned().into());
+    [group].into_iter().chain(membership)
 }
 
 /// An AARC entitlement without its `#authority`.

@@ -93,9 +93,10 @@ impl<'a> Request<'a> {
 
     /// The proxy's request id if it is harmless text, or else a new one.
     pub fn id(&self) -> &str {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() | (byte == b'-');
+        // No early exit: in random text, each branch would be a guess.
         let harmless = |id: &&str| {
-            (1..=64).contains(&id.len())
-                && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+            (1..=64).contains(&id.len()) && id.bytes().fold(true, |all, byte| all & is_plain(byte))
         };
         let given = self.header("x-request-id").filter(harmless);
         given.unwrap_or_else(|| self.own_id.get_or_init(|| uuid::Uuid::new_v4().to_string()))

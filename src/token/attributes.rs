@@ -1,5 +1,6 @@
 //! Reads the attributes from a token or a userinfo answer.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde_json::Value;
@@ -30,7 +31,7 @@ impl Attributes {
             groups: list(claims, &paths.groups, |group, all| all.extend(memberships(group))),
             roles: list(claims, &paths.roles, |role, all| all.push(role.into())),
             scopes: list(claims, &paths.scopes, |scopes, all| {
-                all.extend(scopes.split_whitespace().map(Box::from));
+                all.extend(scopes.split_whitespace().map(Cow::from));
             }),
             email: email.map(Box::from),
             // The flag speaks of the `email` claim, not of an address that is kept elsewhere.
@@ -49,7 +50,11 @@ fn text<'a>(claims: &'a Claims, path: &str) -> Option<&'a str> {
     value.as_str().map(str::trim).filter(|text| !text.is_empty())
 }
 
-fn list(claims: &Claims, paths: &[String], expand: impl Fn(&str, &mut Vec<Box<str>>)) -> List {
+fn list<'a>(
+    claims: &'a Claims,
+    paths: &[String],
+    expand: impl Fn(&'a str, &mut Vec<Cow<'a, str>>),
+) -> List {
     let mut found = paths.iter().filter_map(|path| claims.at(path)).peekable();
     found.peek()?;
     let mut names = Vec::new();

@@ -22,18 +22,20 @@ struct Presented<'a> {
 
 impl Verifier {
     /// `client` is the address that is charged for a wrong signature.
+    ///
+    /// Calls to the issuer are boxed, or each new token would pay for copying their state.
     pub async fn verify(&self, raw: &str, digest: Digest, client: &str) -> Verified {
         self.shed_load(client)?;
         let token = Presented { raw, digest, client };
         if let Some(issuer) = self.opaque_issuer().filter(|_| !is_jwt(raw))
             && let Some(introspection) = &issuer.introspection
         {
-            return introspection.ask(token.query(issuer, None), &self.tokens).await;
+            return Box::pin(introspection.ask(token.query(issuer, None), &self.tokens)).await;
         }
         let jwt = Jwt::parse(raw)?;
         let issuer = self.check_issuer_and_type(&jwt)?;
         match &issuer.introspection {
-            Some(introspection) => self.by_both(token, jwt, issuer, introspection).await,
+            Some(introspection) => Box::pin(self.by_both(token, jwt, issuer, introspection)).await,
             None => self.by_signature(token, &jwt, issuer).await,
         }
     }
