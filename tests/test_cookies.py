@@ -102,14 +102,15 @@ def test_other_sites_may_not_open_a_websocket(front, browser):
     assert front.get(headers={**browser, **upgrade}).refusal == CROSS_SITE
 
 
-def test_other_sites_may_not_link_the_visitor_to_their_account(front, browser, issuer):
-    theirs = issuer.token(sub="owner-of-another-site")
+def test_no_page_may_link_the_visitor_to_its_authors_account(front, browser, issuer):
+    theirs = issuer.token(sub="author-of-a-page")
     assert front.get(token=theirs).status == 200
-    reply = front.request(
-        "POST",
-        "/api/authz/link",
-        headers={**browser, "Origin": OTHER, "Content-Type": "application/json"},
-        body=f'{{"account_token": "{theirs}"}}'.encode(),
-    )
-    assert reply.status in (401, 403)
+    body = f'{{"account_token": "{theirs}"}}'.encode()
+    for page, refusal in [
+        ({"Origin": OTHER}, CROSS_SITE),
+        ({"Sec-Fetch-Site": "same-origin"}, (403, "link_not_allowed")),
+    ]:
+        headers = {**browser, **page, "Content-Type": "application/json"}
+        reply = front.request("POST", "/api/authz/link", headers=headers, body=body)
+        assert reply.refusal == refusal
     assert len(front.get("/api/authz/whoami", token=theirs).json()["identities"]) == 1

@@ -64,8 +64,8 @@ pub async fn link(
 ) -> Result<Link, Refusal> {
     let credential = Credential::of_user(request, cx.settings())?;
     let credential = credential.ok_or_else(|| Refusal::missing_credentials(cx.settings()))?;
-    if let Credential::WebLogin { .. } = credential {
-        // Any page on REANA's origin can send it, a workspace's HTML file too.
+    if !matches!(credential, Credential::Token(_)) {
+        // Any page on REANA's origin can send a cookie, a workspace's HTML file too.
         return Err(Code::LinkNotAllowed.because(OTHER_CLIENT));
     }
     link_with(cx, credential, proof?).await
