@@ -4,6 +4,7 @@
 image: { repository: registry.example.org/reana-authz }
 config: |
   [[issuers]]
+  name = "iam"
   issuer = "https://iam.example.org/"
   audiences = ["reana"]
   cli_client_id = "reana-cli"
