@@ -124,6 +124,18 @@ def test_stalled_reader_costs_lines_and_no_decisions(tmp_path, issuer, running):
     assert len([json.loads(line) for line in read.splitlines() if line]) == expected
 
 
+def test_exit_leaves_no_half_line_in_a_full_pipe(tmp_path, issuer, running):
+    stack = Stack(tmp_path, {"issuers": [trusting(issuer)]})
+    stdout = stalled(stack.service.audit_file, running)
+    flood(running(stack), "/api/" + "x" * 500, lambda: True)
+    stdout.read(8 * 4096)
+
+    assert stack.service.stop() == 0
+
+    lines = [json.loads(line) for line in stdout.read(1 << 20).splitlines() if line]
+    assert 0 < len(lines) < 100
+
+
 def test_stalled_reader_does_not_hold_up_the_exit(tmp_path, issuer, running):
     service = Service(tmp_path, {"issuers": [trusting(issuer)]})
     stalled(service.log_file, running)

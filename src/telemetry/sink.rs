@@ -4,6 +4,7 @@ use std::io::Write;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+use rustix::fd::AsFd;
 use rustix::fs::{FileType, fstat};
 
 use super::METRICS;
@@ -12,7 +13,7 @@ use crate::util::lock;
 const CAPACITY: usize = 4 << 20;
 /// A pause after each write, so that under load one system call carries many lines.
 const PAUSE: Duration = Duration::from_millis(20);
-/// A write to a pipe is atomic up to this size, so two sinks on one pipe never split a line.
+/// A write to a pipe is atomic up to this size, so no other writer and no exit splits a line.
 const ATOMIC: usize = 4096;
 
 pub struct Sink {
@@ -33,8 +34,9 @@ impl Sink {
     }
 
     /// Starts the thread that writes.
-    pub fn start(&'static self, mut out: impl Write + Send + 'static) {
-        let most = if sinks_share_a_pipe() { ATOMIC } else { CAPACITY };
+    pub fn start(&'static self, mut out: impl Write + AsFd + Send + 'static) {
+        let kind = fstat(&out).map(|status| FileType::from_raw_mode(status.st_mode));
+        let most = if kind == Ok(FileType::RegularFile) { CAPACITY } else { ATOMIC };
         self.count_dropped(0);
         std::thread::spawn(move || {
             let mut batch = Vec::new();
@@ -90,15 +92,6 @@ impl Sink {
     fn count_dropped(&self, lines: usize) {
         METRICS.log_lines_dropped.with_label_values(&[self.name]).inc_by(lines as u64);
     }
-}
-
-/// Whether standard output and standard error may be one pipe, socket or terminal.
-fn sinks_share_a_pipe() -> bool {
-    let (Ok(out), Ok(error)) = (fstat(std::io::stdout()), fstat(std::io::stderr())) else {
-        return true;
-    };
-    (out.st_dev, out.st_ino) == (error.st_dev, error.st_ino)
-        && FileType::from_raw_mode(out.st_mode) != FileType::RegularFile
 }
 
 /// For `tracing`, which writes each event in one piece.
