@@ -85,6 +85,18 @@ def test_check_without_an_http_request_is_denied(check, attributes):
 
 
 @pytest.mark.parametrize(
+    ("size", "compression"), [(5 << 20, None), (5000, grpc.Compression.Gzip)]
+)
+def test_huge_or_compressed_check_is_a_denial_and_no_error(stack, size, compression):
+    request = http_request(PUBLIC)
+    request.attributes.request.http.body = "x" * size
+    with grpc_channel(stack.service) as channel:
+        stub = AuthorizationStub(channel)
+        response = stub.Check(request, timeout=10, compression=compression)
+    assert refusal(response) == (400, "invalid_request")
+
+
+@pytest.mark.parametrize(
     "path",
     [
         "",

@@ -32,7 +32,15 @@ pub async fn answer(
     }
     // Never a gRPC error: a proxy may be set to let those through.
     let check = |call| async { Ok(tonic::Response::new(check(&shared, call).await)) };
-    Ok(Grpc::new(wire::Undecoded).unary(tower::service_fn(check), call).await)
+    let (mut grpc, check) = (Grpc::new(wire::Undecoded), tower::service_fn(check));
+    let reply = grpc.unary(check, call).await;
+    let status = reply.extensions().get::<tonic::Status>().map(tonic::Status::code);
+    if !matches!(status, Some(tonic::Code::OutOfRange | tonic::Code::Unimplemented)) {
+        return Ok(reply);
+    }
+    // tonic reads no check that is over 4 MiB or compressed. Deny it as an empty one.
+    let empty = hyper::Request::new(String::from("\0\0\0\0\0"));
+    Ok(Box::pin(grpc.unary(check, empty)).await)
 }
 
 async fn check(shared: &Shared, call: tonic::Request<Bytes>) -> Vec<u8> {
@@ -46,9 +54,9 @@ async fn check(shared: &Shared, call: tonic::Request<Bytes>) -> Vec<u8> {
     });
     let decision = match &request {
         Some(request) => engine.decide(request, Mode::Live).await,
-        None => Decision::refused(
-            Code::InvalidRequest.because("The proxy did not describe a readable HTTP request."),
-        ),
+        None => Decision::refused(Code::InvalidRequest.because(
+            "The proxy did not describe a readable HTTP request, uncompressed and within 4 MiB.",
+        )),
     };
     let request = request.unwrap_or_default();
     decision.record(&request, &engine.settings, began);

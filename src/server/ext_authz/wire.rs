@@ -19,7 +19,7 @@ pub fn fields<'a>(
     mut visit: impl FnMut(u64, &'a [u8]) -> Option<()>,
 ) -> Option<()> {
     while !message.is_empty() {
-        let key = varint(&mut message)?;
+        let key = varint(&mut message).filter(|key| key >> 3 != 0)?;
         let length = match key & 7 {
             VARINT => varint(&mut message).map(|_| 0)?,
             FIXED_64 => 8,
@@ -51,7 +51,7 @@ fn varint(bytes: &mut &[u8]) -> Option<u64> {
         let byte = *bytes.split_off_first()?;
         value |= u64::from(byte & 0x7f) << shift;
         if byte < 0x80 {
-            return Some(value);
+            return (shift < 63 || byte < 2).then_some(value);
         }
     }
     None
@@ -148,6 +148,13 @@ mod tests {
 
     use super::super::fuzz::proto::{HeaderMap, HeaderValue};
     use super::*;
+
+    #[test]
+    fn field_zero_and_a_number_over_64_bits_are_malformed() {
+        let number = |last| [&[0x08][..], &[0xff; 9], &[last]].concat();
+        let read = [number(1), number(2), vec![0, 0]].map(|bytes| fields(&bytes, |_, _| None));
+        assert_eq!(read, [Some(()), None, None]);
+    }
 
     #[test]
     fn lengths_of_every_size_are_written_as_prost_writes_them() {
