@@ -27,32 +27,33 @@ fn values<'a>(request: &Request<'a>, name: &str) -> impl Iterator<Item = &'a [u8
 }
 
 pub fn has_session(request: &Request<'_>) -> bool {
-    pieces(request).any(|piece| SESSION_COOKIES.iter().any(|name| may_hold(piece, name)))
+    pieces(request).any(|piece| may_hold(piece, SESSION_COOKIES.into_iter()))
 }
 
 /// Whether `piece` is plainly none of the cookies `names`.
 ///
 /// Parsers trim all sorts of bytes from a name, and Envoy shows us `!` for a byte that is not
 /// UTF-8. So only a name without any of those is known to be what it seems.
-pub fn is_harmless<'n>(piece: &[u8], mut names: impl Iterator<Item = &'n str>) -> bool {
+pub fn is_harmless<'n>(piece: &[u8], names: impl Iterator<Item = &'n str> + Clone) -> bool {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !br#"!",\"#.contains(byte);
     let name = piece.split(|&byte| byte == b'=').next().unwrap_or_default();
-    !name.is_empty() && name.iter().all(is_plain) && !names.any(|name| may_hold(piece, name))
+    !name.is_empty() && name.iter().all(is_plain) && !may_hold(piece, names)
 }
 
-/// Whether some parser could find the cookie `name` in `piece`.
+/// Whether some parser could find one of the cookies `wanted` in `piece`.
 ///
 /// Envoy joins `Cookie` lines with commas, Python's parsers split at spaces, and old
-/// Werkzeug unquotes names. So any quoted name counts, and so does `name` as the last word
+/// Werkzeug unquotes names. So any quoted name counts, and so does the last word
 /// before any `=`.
-pub fn may_hold(piece: &[u8], name: &str) -> bool {
+pub fn may_hold<'n>(piece: &[u8], wanted: impl Iterator<Item = &'n str> + Clone) -> bool {
     let in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
     let mut names = piece.split(|&byte| byte == b'=');
     names.next_back();
     names.any(|before| {
         let end = before.iter().rposition(in_name).map_or(0, |at| at + 1);
         let (words, padding) = before.split_at(end);
-        padding.contains(&b'"') || words.rsplit(|b| !in_name(b)).next() == Some(name.as_bytes())
+        let (is_quoted, word) = (padding.contains(&b'"'), words.rsplit(|b| !in_name(b)).next());
+        wanted.clone().any(|name| is_quoted || word == Some(name.as_bytes()))
     })
 }
 
@@ -76,7 +77,11 @@ mod tests {
             ("a=session", false),
             (r#"a="quoted""#, false),
         ] {
-            assert_eq!(may_hold(piece.as_bytes(), "session"), found, "{piece}");
+            assert_eq!(
+                may_hold(piece.as_bytes(), ["other", "session"].into_iter()),
+                found,
+                "{piece}"
+            );
         }
     }
 }

@@ -34,7 +34,8 @@ pub fn readings(path: &str) -> Result<Vec<Cow<'_, [u8]>>, Refusal> {
     }
     let mut readings = vec![Cow::Borrowed(path.as_bytes())];
     let odd = |byte: u8| !byte.is_ascii_graphic() || b"%\\;".contains(&byte);
-    if !path.bytes().any(odd) && !path.contains("//") && !path.contains("/.") {
+    let odd_start = |pair: &[u8]| matches!(pair, b"//" | b"/.");
+    if !path.bytes().any(odd) && !path.as_bytes().windows(2).any(odd_start) {
         return Ok(readings);
     }
     // uWSGI swallows whatever follows a stray %, a slash too.

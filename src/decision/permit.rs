@@ -167,10 +167,8 @@ impl Permit {
         settings: &Settings,
     ) {
         let ours = if matches!(forward, Forward::Tokens) { &[][..] } else { &web_login::COOKIES };
-        let has_ours = || {
-            cookies::pieces(request)
-                .any(|piece| ours.iter().any(|name| cookies::may_hold(piece, name)))
-        };
+        let has_ours =
+            || cookies::pieces(request).any(|piece| cookies::may_hold(piece, ours.iter().copied()));
         let all_stay = forward.has_session() && forward.has_jwt_cookie() && !has_ours();
         if all_stay || matches!(forward, Forward::Undecided) {
             return;
