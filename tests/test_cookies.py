@@ -113,4 +113,5 @@ def test_no_page_may_link_the_visitor_to_its_authors_account(front, browser, iss
         headers = {**browser, **page, "Content-Type": "application/json"}
         reply = front.request("POST", "/api/authz/link", headers=headers, body=body)
         assert reply.refusal == refusal
+    assert reply.json()["message"].startswith("Only a token from")
     assert len(front.get("/api/authz/whoami", token=theirs).json()["identities"]) == 1
