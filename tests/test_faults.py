@@ -123,7 +123,7 @@ def test_warm_users_outlast_the_database_for_the_grace_only(deployment, outage):
         last_well = time.monotonic()
         with getattr(deployment.postgres, outage)():
             away = time.monotonic()
-            (first,) = traffic.send([caller(home)])
+            first = traffic.send([caller(home), *unused], connections=3)
             wait_until(lambda: not any(deployment.on_both("store_up")), "the alarm")
             cold = traffic.send([*(caller(home) for _ in range(10)), *unused])
             wait_until(lambda: answers[-1].sent > away + GRACE, "the grace to end")
@@ -134,7 +134,7 @@ def test_warm_users_outlast_the_database_for_the_grace_only(deployment, outage):
         refused = [each.caller for each in newcomers if each.outcome != ALLOWED]
         assert outcomes(traffic.send(refused[:20] + unused)) == {ALLOWED}
 
-    assert outcomes([first, *cold]) == {NO_STORE}
+    assert outcomes(first + cold) == {NO_STORE}
     assert statistics.median(each.seconds for each in cold) < TIMEOUT / 2
     assert outcomes(newcomers) == outcomes(answers) == {ALLOWED, NO_STORE}
     # The grace runs from the last poll that worked, which is a little earlier.

@@ -1,8 +1,9 @@
 //! From a cookie to its current access token, out of the cache wherever possible.
 
-use std::sync::Arc;
+use std::collections::HashSet;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -16,6 +17,7 @@ use crate::telemetry::METRICS;
 use crate::token::{Issuer, Verifier};
 use crate::util::cache::{Cache, Expiring};
 use crate::util::clock::Clock;
+use crate::util::lock;
 use crate::util::secret::{Digest, Secret};
 use crate::util::single_flight::SingleFlight;
 
@@ -34,6 +36,8 @@ pub struct Logins {
     /// By the cookie's digest. `None` is a login that has ended.
     pub(super) cache: Cache<Option<Arc<Login>>>,
     loads: SingleFlight<Digest, Result<Arc<Login>, Error>>,
+    /// The ids of the loads that have found their login due for renewal.
+    pub(super) renewing: Mutex<HashSet<String>>,
 }
 
 pub struct Login {
@@ -71,6 +75,7 @@ impl Logins {
             codes: Semaphore::new(CODES_AT_ONCE),
             cache: Cache::new(cache_bytes, weight),
             loads: SingleFlight::new(WAITING),
+            renewing: Mutex::default(),
         }
     }
 
@@ -133,7 +138,9 @@ impl Logins {
             return Ok(self.login(row, grant, tick));
         }
         let load = async move {
-            let login = this.fresh(&key.base64url()).await;
+            let id = key.base64url();
+            let login = this.fresh(&id).await;
+            lock(&this.renewing).remove(&id);
             if let Ok(login) = &login {
                 this.touch(login, this.clock.now());
             }
@@ -144,6 +151,11 @@ impl Logins {
             login
         };
         self.loads.join(key, load).await.map_err(accounts::Error::from)?
+    }
+
+    /// Whether [`Self::load`] is waiting for a renewal, and not just for the database.
+    pub fn is_renewing(&self, cookie: &[u8]) -> bool {
+        lock(&self.renewing).contains(&Digest::of(cookie).base64url())
     }
 
     /// The user's logins that have not expired.

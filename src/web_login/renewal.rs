@@ -13,6 +13,7 @@ use super::{Error, Login, Logins};
 use crate::oauth::Denied;
 use crate::store::{Ending, WebLogin};
 use crate::telemetry::METRICS;
+use crate::util::lock;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// After this many seconds, the holder of a lease is taken for dead.
@@ -32,8 +33,11 @@ impl Logins {
         loop {
             let (row, grant, tick) = self.read(id).await?;
             let now = self.clock.now();
+            if renewed || now < row.renew_at {
+                return Ok(self.login(row, grant, tick));
+            }
+            lock(&self.renewing).insert(id.into());
             match row.leased_at {
-                _ if renewed || now < row.renew_at => return Ok(self.login(row, grant, tick)),
                 Some(since) if now - since > LEASE => {
                     self.end(Ending::AtVersion(id, row.version), "renewal").await?;
                 }

@@ -18,7 +18,11 @@ pub async fn verify<'r>(cx: &mut Context<'_>, cookie: &[u8]) -> Result<Bearer<'r
     let logins = cx.engine.logins.as_ref().ok_or(Error::Ended)?;
     let login = match logins.cached(cookie) {
         Some(login) => login?,
-        None => cx.ask_issuer(logins.load(cookie, cx.login_mode)).await?,
+        None => cx.ask_store(logins.load(cookie, cx.login_mode)).await.map_err(|refusal| {
+            // A missed deadline is blamed on whoever kept us waiting.
+            let is_late = refusal.code == Code::StoreUnavailable && logins.is_renewing(cookie);
+            if is_late { Refusal::issuer_unavailable() } else { refusal }
+        })?,
     };
     (cx.facts.auth, cx.facts.login) = (Some(Auth::Jwt), Some(login.clone()));
     let bearer =
