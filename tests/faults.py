@@ -186,6 +186,16 @@ class Deployment:
 
         wait_until(well, "both replicas to be in service")
 
+    def wait_for_poll_of_reana(self):
+        labels = {"operation": "poll_reana", "result": "ok"}
+        before = self.on_both("store_operations_total", **labels)
+
+        def polled():
+            now = self.on_both("store_operations_total", **labels)
+            return all(new > old for new, old in zip(now, before, strict=True))
+
+        wait_until(polled, "both replicas to poll REANA's tables", 30)
+
     def on_both(self, metric, **labels):
         return [replica.metric(metric, **labels) for replica in self.replicas]
 

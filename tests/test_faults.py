@@ -112,6 +112,8 @@ def test_only_renewals_notice_failing_issuers(deployment):
 def test_warm_users_outlast_the_database_for_the_grace_only(deployment, outage):
     traffic, home = deployment.traffic, deployment.home
     unused = deployment.own_credentials(deployment.visitor(deployment.closed))
+    # The first poll after an earlier outage empties the caches.
+    deployment.wait_for_poll_of_reana()
     with (
         deployment.under_load() as answers,
         deployment.renewals() as renewals,
