@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::util::lock;
+use crate::util::text::all_bytes;
 
 /// What follows the namespace in an AARC entitlement: a group (G069) or a capability (G027).
 const ENTITLEMENT_KINDS: [&str; 2] = [":group:", ":res:"];
@@ -107,8 +108,7 @@ impl<'de> Deserialize<'de> for Names {
 /// Text in plain ASCII with no space or comma, which percent-decoding gives back.
 pub fn escaped(text: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b',');
-    // No early exit, so that the compiler checks many bytes at a time.
-    if text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+    if all_bytes(text, is_plain) {
         return text.into();
     }
     utf8_percent_encode(text, ESCAPED).into()
@@ -133,9 +133,9 @@ pub fn plain_group(group: &str) -> Cow<'_, str> {
 /// The groups that one value stands for. Whoever has a role in an AARC group is a member too.
 pub fn memberships(group: &str) -> impl Iterator<Item = Cow<'_, str>> {
     let group = plain_group(group);
-    let membership = Entitlement::parse(&group).and_then(|_| group.split_once(":role="));
-    let membership = membership.filter(|(name, _)| Entitlement::parse(name).is_some());
-    let membership = membership.map(|(name, _)| name.to_owned().into());
+    let membership = group.split_once(":role=").map(|(membership, _)| membership);
+    let membership = membership.filter(|name| Entitlement::parse(name).is_some());
+    let membership = membership.map(|name| name.to_owned().into());
     [group].into_iter().chain(membership)
 }
 

@@ -4,6 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use crate::util::text::all_bytes;
+
 /// It has no `Debug`: the target and the headers hold tokens.
 #[derive(Default)]
 pub struct Request<'a> {
@@ -94,10 +96,7 @@ impl<'a> Request<'a> {
     /// The proxy's request id if it is harmless text, or else a new one.
     pub fn id(&self) -> &str {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() | (byte == b'-');
-        // No early exit: in random text, each branch would be a guess.
-        let harmless = |id: &&str| {
-            (1..=64).contains(&id.len()) && id.bytes().fold(true, |all, byte| all & is_plain(byte))
-        };
+        let harmless = |id: &&str| (1..=64).contains(&id.len()) && all_bytes(id, is_plain);
         let given = self.header("x-request-id").filter(harmless);
         given.unwrap_or_else(|| self.own_id.get_or_init(|| uuid::Uuid::new_v4().to_string()))
     }

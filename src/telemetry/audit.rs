@@ -7,6 +7,7 @@ use chrono::DateTime;
 
 use super::Outcome;
 use super::sink::Sink;
+use crate::util::text::all_bytes;
 
 pub static AUDIT: Sink = Sink::new("audit");
 
@@ -74,7 +75,7 @@ impl Line<'_> {
 
     fn text(&mut self, name: &str, value: &str) {
         let is_plain = |byte: u8| (byte >= b' ') & (byte != b'"') & (byte != b'\\');
-        if !value.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+        if !all_bytes(value, is_plain) {
             return self.json(name, value);
         }
         self.name(name);

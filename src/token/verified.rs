@@ -8,9 +8,7 @@ use super::IssuerSettings;
 use super::Verifier;
 use super::peer::{Original, shared_claim};
 use super::{Claims, Issuer, IssuerKind, Profile, explain, profile};
-use crate::model::Attributes;
-use crate::model::Identity;
-use crate::model::Origin;
+use crate::model::{Attributes, Identity, Origin};
 use crate::util::cache::Expiring;
 use crate::util::secret::Digest;
 

@@ -11,6 +11,12 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 /// The limit for configuration, key, certificate and secret files.
 pub const SMALL_FILE_MIB: u64 = 1;
 
+/// Whether every byte passes `test`. With no early exit, the compiler checks many at a time.
+#[inline]
+pub fn all_bytes(text: impl AsRef<[u8]>, test: impl Fn(u8) -> bool) -> bool {
+    text.as_ref().iter().fold(true, |all, &byte| all & test(byte))
+}
+
 /// Reads a text file of at most `limit_mib` MiB.
 pub fn read(path: &Path, limit_mib: u64) -> anyhow::Result<String> {
     let load = || decode(&read_bytes(File::open(path)?, limit_mib)?);

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use crate::decision::query::{self, Parameter};
 use crate::decision::{Code, Refusal};
 use crate::model::Request;
+use crate::util::text::all_bytes;
 
 const TOKEN_LIMIT: usize = 32 * 1024;
 
@@ -54,8 +55,7 @@ fn from_header(value: &[u8]) -> Result<Option<&str>, Refusal> {
         return Ok(None);
     }
     let token = parts.next().unwrap_or_default().trim_ascii();
-    // No early exit, so that the compiler checks many bytes at a time.
-    let graphic = token.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
+    let graphic = all_bytes(token, |byte| byte.is_ascii_graphic());
     match std::str::from_utf8(token) {
         Ok(token) if graphic && !token.is_empty() => Ok(Some(token)),
         _ => Err(Code::MalformedCredentials
